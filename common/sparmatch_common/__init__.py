@@ -1,0 +1,1 @@
+"""What the three parties share. Nothing here does I/O, except the `io` package."""

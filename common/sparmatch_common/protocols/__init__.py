@@ -1,0 +1,1 @@
+"""The protocols, each behind two small interfaces: one for the clients and one for the broker."""

@@ -1,0 +1,1 @@
+"""The publisher: it turns records into shares and encrypted payloads."""

@@ -1,0 +1,1 @@
+"""Publish/subscribe through a broker that routes on content it cannot read."""

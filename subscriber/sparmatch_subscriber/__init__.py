@@ -1,0 +1,1 @@
+"""The subscriber: it turns a filter into shares, and opens the payloads that match."""
