@@ -1,0 +1,43 @@
+"""Blinding, which leaves of a program's elements nothing but their product.
+
+Read i has two blinders, aᵢ and bᵢ, which lie side by side in a row of `blinders`.
+
+    the publisher sends     aᵢ⁻¹·α^xᵢ·bᵢ
+    the subscriber sends    bᵢ⁻¹·gᵢ·aᵢ₊₁      where b₀ and the a after the last read are 1
+"""
+
+import numpy as np
+
+from sparmatch_common.arrays import Bits, Bytes
+from sparmatch_common.group.s5 import ALPHA, INVERSE, PAIR, PAIR_PRODUCT, TIMES, by_pair
+
+_LEFT_QUOTIENT = by_pair(TIMES[INVERSE])
+"""a⁻¹·b"""
+
+_BLINDED_READ = by_pair(np.hstack((TIMES[INVERSE, :128], TIMES[TIMES[INVERSE, ALPHA], :128])))
+"""a⁻¹·α^x·b. An element needs only seven bits, so x rides in the top bit of b."""
+
+
+def blind_reads(answers: Bits, blinders: Bytes) -> Bytes:
+    pairs = answers.astype(PAIR)
+    pairs <<= 15
+    pairs |= blinders.view(PAIR)
+    return _BLINDED_READ.take(pairs)
+
+
+def blind_constants(constants: Bytes, blinders: Bytes, carried: Bytes) -> Bytes:
+    """The constant before each read. `carried` is the b of the read before them all, by row."""
+    both = blinders.view(PAIR)
+    pairs = both << 8
+    pairs |= constants
+    pairs[:] = PAIR_PRODUCT.take(pairs)
+    pairs <<= 8
+    pairs[:, 0] |= carried
+    pairs[:, 1:] |= both[:, :-1] >> 8
+    return _LEFT_QUOTIENT.take(pairs)
+
+
+def blind_last(constant: int, carried: Bytes) -> Bytes:
+    """The constant after the last read, as a column."""
+    blinded: Bytes = TIMES[INVERSE[carried], constant]
+    return blinded[:, None]

@@ -1,0 +1,87 @@
+"""Layouts: the public half of a program, which says what is read and in what order.
+
+A layout is a small graph that stands for a long list of reads, so its length and its digest cost
+nothing to speak of. `program` has the secret half of each piece.
+"""
+
+import hashlib
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One read for each value v of the next `width` bits, in rising order: "do they equal v?"."""
+
+    width: int
+
+    @cached_property
+    def length(self) -> int:
+        return 1 << self.width
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(b"T", self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """The reads of `part`, `offset` bits further into the record."""
+
+    offset: int
+    part: "Layout"
+
+    @cached_property
+    def length(self) -> int:
+        return self.part.length
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(b"S", self.offset, self.part)
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The reads of each of `parts` in turn, and all of that `times` over."""
+
+    parts: tuple["Layout", ...]
+    times: int = 1
+
+    @cached_property
+    def length(self) -> int:
+        return self.times * sum(part.length for part in self.parts)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(b"C", self.times, *self.parts)
+
+
+Layout = Table | Shifted | Chain
+
+
+def gate(u: Layout, v: Layout) -> Layout:
+    """u v u v: room for an AND or an OR."""
+    return Chain((u, v), times=2)
+
+
+def join(parts: Sequence[T], length: Callable[[T], int], combine: Callable[[T, T], T]) -> T:
+    """Combine the two shortest parts until one is left, since each gate doubles what is under it.
+
+    Ties go to the older part. Only lengths decide, so a program is joined just as its layout is.
+    """
+    heap = [(length(part), age, part) for age, part in enumerate(parts)]
+    heapq.heapify(heap)
+    for age in range(len(parts), 2 * len(parts) - 1):
+        joined = combine(heapq.heappop(heap)[2], heapq.heappop(heap)[2])
+        heapq.heappush(heap, (length(joined), age, joined))
+    return heap[0][2]
+
+
+def _digest(tag: bytes, number: int, *parts: Layout) -> bytes:
+    below = b"".join(part.digest for part in parts)
+    return hashlib.sha256(tag + number.to_bytes(8, "big") + below).digest()

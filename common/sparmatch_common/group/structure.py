@@ -1,0 +1,75 @@
+"""From a shape to its layout. No filter comes near this module, so none can show in the reads.
+
+`compiler` and `kinds` build the matching programs, piece for piece.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+from sparmatch_common.errors import LimitError
+from sparmatch_common.group.layout import Chain, Layout, Shifted, Table, gate, join
+from sparmatch_common.group.splits import equal_split, greater_split
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.shape import Column, Kind, Shape
+
+_SUBSET_WIDTH = (LIMITS.enum_values - 1).bit_length()
+
+
+def shape_layout(shape: Shape) -> Layout:
+    tests: list[Layout] = []
+    offset = 0
+    for column in shape.columns:
+        tests.append(Shifted(offset, column_layout(column)))
+        offset += column.bits
+    alternative = _gates(tests)
+    return _gates([alternative] * shape.alternatives)
+
+
+def column_layout(column: Column) -> Layout:
+    code = _KINDS[column.kind](column)
+    return Chain((Table(1), Shifted(1, code))) if column.nullable else code
+
+
+def _gates(parts: list[Layout]) -> Layout:
+    return join(parts, lambda part: part.length, gate)
+
+
+def _subset(column: Column) -> Layout:
+    if column.width > _SUBSET_WIDTH:
+        raise LimitError(
+            f"A subset column has at most {_SUBSET_WIDTH} bits, and this one has {column.width}. "
+            "Make the field a string instead of an enum."
+        )
+    return Table(column.width)
+
+
+def _equality(column: Column) -> Layout:
+    return Chain((equal_layout(column.width),), times=column.slots)
+
+
+def _interval(column: Column) -> Layout:
+    return Chain((greater_layout(column.width),), times=2 * column.slots)
+
+
+_KINDS: dict[Kind, Callable[[Column], Layout]] = {
+    "subset": _subset,
+    "equality": _equality,
+    "interval": _interval,
+}
+
+
+@lru_cache(maxsize=4096)
+def equal_layout(width: int) -> Layout:
+    high = equal_split(width)
+    if not high:
+        return Table(width)
+    return gate(equal_layout(high), Shifted(high, equal_layout(width - high)))
+
+
+@lru_cache(maxsize=4096)
+def greater_layout(width: int) -> Layout:
+    high = greater_split(width)
+    if not high:
+        return Table(width)
+    tied = gate(equal_layout(high), Shifted(high, greater_layout(width - high)))
+    return Chain((greater_layout(high), tied))

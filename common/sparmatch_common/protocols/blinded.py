@@ -1,0 +1,158 @@
+"""The clients' side of every protocol whose shares are a blinded group program.
+
+A subclass gives the answers to its reads and its constants, a chunk at a time. It needs to hold
+neither in full.
+"""
+
+import hashlib
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sparmatch_common import shares
+from sparmatch_common.arrays import Bits, Bytes
+from sparmatch_common.errors import FormatError, InputError, SparmatchError
+from sparmatch_common.filters import Filter
+from sparmatch_common.group.blinders import Blinders, SeededBlinders
+from sparmatch_common.group.blinding import blind_constants, blind_last, blind_reads
+from sparmatch_common.group.chunks import CHUNK_READS, blocks, chunks
+from sparmatch_common.group.product import product
+from sparmatch_common.group.s5 import IDENTITY, TIMES
+from sparmatch_common.keys import Secret, labelled
+from sparmatch_common.protocols.checks import check_values, sequence_range
+from sparmatch_common.protocols.deciding import Verdict
+from sparmatch_common.protocols.interface import Keying, Protocol
+from sparmatch_common.protocols.multiplying import VERDICTS, ProductDecider
+
+_SIMULATED_READS = 1 << 23
+"""How much of each party's shares a simulation holds at once."""
+
+
+class BlindedProtocol(Protocol):
+    @property
+    @abstractmethod
+    def length(self) -> int: ...
+
+    @abstractmethod
+    def _describe_reads(self) -> bytes:
+        """Bytes that, with the shape, determine the read order."""
+
+    @abstractmethod
+    def _answers(self, records: Bits, chunk: slice) -> Bits:
+        """The x of each read in the chunk, for each record."""
+
+    @abstractmethod
+    def _compile(self, filter: Filter) -> bytes:
+        """Whatever `_constants` needs to know of the filter."""
+
+    @abstractmethod
+    def _constants(self, compiled: memoryview, span: slice) -> Bytes:
+        """This span of g₀ … g_L."""
+
+    @cached_property
+    def structure(self) -> bytes:
+        parts = bytes([shares.VERSION]), self.shape.to_bytes(), self._describe_reads()
+        return hashlib.sha256(labelled("structure", *parts)).digest()
+
+    def compile(self, filter: Filter) -> Secret:
+        # A frozen program outlives upgrades. Under other reads it would give wrong verdicts.
+        return Secret(self.structure + self._compile(filter))
+
+    def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
+        self._check_records(records)
+        sequences = sequence_range(first, len(records))
+        blinders = self._blinders(keying)
+        framed = shares.blank(check_values(keying, self.structure, sequences), self.length)
+        for block in blocks(len(sequences), self.length):
+            _fill(framed[block], self._blinded_reads(blinders, sequences[block], records[block]))
+        return framed
+
+    def subscriber_shares(self, keying: Keying, first: int, count: int, program: Secret) -> Bytes:
+        compiled = self._open(program)
+        sequences = sequence_range(first, count)
+        blinders = self._blinders(keying)
+        framed = shares.blank(check_values(keying, self.structure, sequences), self.length + 1)
+        for block in blocks(count, self.length):
+            _fill(framed[block], self._blinded_constants(blinders, sequences[block], compiled))
+        return framed
+
+    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+        self._check_records(records)
+        program = self.compile(filter)
+        keying = Keying(Secret.random(), epoch=b"")
+        decide = self._decide_framed if self.length <= CHUNK_READS else self._decide_in_chunks
+        step = max(1, _SIMULATED_READS // self.length)
+        verdicts: list[int] = []
+        for first in range(0, len(records), step):
+            verdicts += decide(keying, first, records[first : first + step], program).tolist()
+        if Verdict.ERROR in verdicts:
+            raise SparmatchError("Sound shares gave no verdict. Please report this as a bug.")
+        return [verdict == Verdict.MATCH for verdict in verdicts]
+
+    def _blinders(self, keying: Keying) -> Blinders:
+        return SeededBlinders(keying.seed.derive("blinders", self.structure, keying.epoch))
+
+    def _drawn(self, blinders: Blinders, sequences: range) -> Iterator[tuple[slice, Bytes]]:
+        for number, chunk in enumerate(chunks(self.length)):
+            yield chunk, blinders.draw(sequences, number, 2 * (chunk.stop - chunk.start))
+
+    def _blinded_reads(
+        self, blinders: Blinders, sequences: range, records: Bits
+    ) -> Iterator[Bytes]:
+        for chunk, drawn in self._drawn(blinders, sequences):
+            yield blind_reads(self._answers(records, chunk), drawn)
+
+    def _blinded_constants(
+        self, blinders: Blinders, sequences: range, compiled: memoryview
+    ) -> Iterator[Bytes]:
+        """The constants before each chunk's reads, and then the last constant alone."""
+        carried = np.full(len(sequences), IDENTITY, np.uint8)
+        for chunk, drawn in self._drawn(blinders, sequences):
+            yield blind_constants(self._constants(compiled, chunk), drawn, carried)
+            carried = drawn[:, -1]
+        last = self._constants(compiled, slice(self.length, self.length + 1))
+        yield blind_last(last.item(), carried)
+
+    def _decide_framed(self, keying: Keying, first: int, records: Bits, program: Secret) -> Bytes:
+        return ProductDecider(self.length).decide(
+            self.publisher_shares(keying, first, records),
+            self.subscriber_shares(keying, first, len(records), program),
+        )
+
+    def _decide_in_chunks(
+        self, keying: Keying, first: int, records: Bits, program: Secret
+    ) -> Bytes:
+        """The same shares, multiplied as they are made: a whole one may not fit in memory."""
+        sequences = sequence_range(first, len(records))
+        blinders = self._blinders(keying)
+        constants = self._blinded_constants(blinders, sequences, self._open(program))
+        running = np.full(len(records), IDENTITY, np.uint8)
+        for reads in self._blinded_reads(blinders, sequences, records):
+            running = TIMES[running, product(next(constants), reads)]
+        verdicts: Bytes = VERDICTS[TIMES[running, next(constants)[:, 0]]]
+        return verdicts
+
+    def _open(self, program: Secret) -> memoryview:
+        if not program.reveal().startswith(self.structure):
+            raise FormatError(
+                "This program was compiled for another shape, or by another version of "
+                "sparmatch. Subscribe again."
+            )
+        return memoryview(program.reveal())[len(self.structure) :]
+
+    def _check_records(self, records: Bits) -> None:
+        if records.shape[1:] != (self.shape.record_bits,) or records.max(initial=0) > 1:
+            raise InputError(
+                f"This shape takes records of {self.shape.record_bits} bits, each 0 or 1. "
+                "Encode them with the columns that the shape was made from."
+            )
+
+
+def _fill(framed: Bytes, pieces: Iterable[Bytes]) -> None:
+    rest = shares.body(framed)
+    for piece in pieces:
+        rest[:, : piece.shape[1]] = piece
+        rest = rest[:, piece.shape[1] :]
+    shares.seal(framed)
