@@ -12,6 +12,7 @@ class Limits:
     # The language. These are the same everywhere, so that all parties agree on what a shape is.
     filter_characters: int = 256 * KIB
     filter_nesting: int = 100
+    number_digits: int = 1000
     schema_bytes: int = MIB
     schema_fields: int = 256
     enum_values: int = 4096

@@ -1,0 +1,94 @@
+"""Fields with a few listed values. The code of a value is its place in the list."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.field import Codes, Field, Value, bits_for
+from sparmatch_common.schema.settings import Settings
+from sparmatch_common.schema.strings import is_unicode
+from sparmatch_common.schema.wording import nearest, show
+
+_TRUTHS = {"true": True, "false": False, "1": True, "0": False}
+
+
+class ChoiceField(Field):
+    kind = "subset"
+
+    choices: Sequence[Value]
+
+    def value(self, datum: int) -> Value:
+        return self.choices[datum]
+
+
+class BoolField(ChoiceField):
+    type = "bool"
+    family = "truth value"
+    width = 1
+    ordered = False
+    choices = (False, True)
+
+    def from_text(self, text: str) -> object:
+        return _TRUTHS.get(text.lower(), text)
+
+    def _settings(self) -> dict[str, object]:
+        return {}
+
+    def _read(self, values: Sequence[Any]) -> Codes:
+        if not set(map(type, values)) <= {bool}:
+            values = [self._one(self._code, value, row) for row, value in enumerate(values)]
+        return np.array(values, dtype=np.uint64)
+
+    def _code(self, value: object) -> int:
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{show(value)} is not a bool. Write true or false.")
+        return int(value)
+
+
+class EnumField(ChoiceField):
+    type = "enum"
+    family = "string"
+    own_settings = ("values",)
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        values = settings.given.get("values")
+        if not isinstance(values, list | tuple) or not values:
+            raise settings.error('an enum needs its values. List them, as in values = ["a", "b"].')
+        if len(values) > LIMITS.enum_values:
+            raise settings.error(
+                f'an enum holds at most {LIMITS.enum_values} values. Use type = "string".'
+            )
+        self._codes: dict[str, int] = {}
+        for value in values:
+            if not isinstance(value, str) or not is_unicode(value):
+                raise settings.error(f"the value {show(value)} is not text. Put it in quotes.")
+            if value in self._codes:
+                raise settings.error(f"the value {show(value)} is listed twice. Remove one.")
+            self._codes[str.__str__(value)] = len(self._codes)
+        self.choices = tuple(self._codes)
+        self.width = bits_for(len(values) - 1)
+
+    def _settings(self) -> dict[str, object]:
+        return {"values": list(self.choices)}
+
+    def _read(self, values: Sequence[Any]) -> Codes:
+        try:
+            codes = [self._codes[value] for value in values]
+        except (KeyError, TypeError):
+            codes = [self._one(self._code, value, row) for row, value in enumerate(values)]
+        return np.array(codes, dtype=np.uint64)
+
+    def _code(self, value: object) -> int:
+        if not isinstance(value, str):
+            raise ValueError(f"{show(value)} is not a string. Send one of the enum's values.")
+        if value not in self._codes:
+            near = nearest(value, self._codes)
+            hint = "" if near is None else f" (the nearest is {show(near)})"
+            raise ValueError(
+                f"{show(value)} is not among the enum's values{hint}. "
+                "Correct it, or use a schema that lists it."
+            )
+        return self._codes[value]

@@ -1,0 +1,123 @@
+"""What every type of field does. A new type is one subclass, listed in `schema.TYPES`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, ClassVar, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparmatch_common.errors import RecordError
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.settings import Settings
+from sparmatch_common.shape import Column, Kind
+
+Value = bool | int | Fraction | str
+"""What a filter compares: a literal, or a field's value in a record."""
+
+Family = Literal["truth value", "number", "string"]
+"""Values can be compared only within one family."""
+
+Codes = NDArray[np.uint64]
+CODE_BITS = 64
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, repr=False)
+class Cells:
+    """One field of a batch of records. `data` is the field's own form of those that fit it."""
+
+    nulls: NDArray[np.bool_]
+    data: NDArray[Any]
+
+    def __getitem__(self, rows: slice) -> "Cells":
+        return Cells(self.nulls[rows], self.data[rows])
+
+
+class Field(ABC):
+    type: ClassVar[str]
+    family: ClassVar[Family]
+    kind: ClassVar[Kind]
+    own_settings: ClassVar[tuple[str, ...]] = ()
+
+    width: int
+    ordered = True
+    """Whether a filter may use <, <=, >, >= and BETWEEN."""
+    digested = False
+    """Whether the codes depend on the subscription's digest key."""
+
+    def __init__(self, settings: Settings) -> None:
+        settings.allow_only(("type", *self.own_settings, "nullable", "slots"))
+        self.name = settings.name
+        self.nullable = settings.flag("nullable")
+        self.slots = settings.integer("slots", 1, LIMITS.slots) or 1
+
+    @property
+    def column(self) -> Column:
+        slots = 1 if self.kind == "subset" else self.slots
+        return Column(kind=self.kind, width=self.width, nullable=self.nullable, slots=slots)
+
+    def settings(self) -> dict[str, object]:
+        """The one spelling of this field. Defaults are left out, so new settings change none."""
+        return {
+            "type": self.type,
+            **self._settings(),
+            **({"nullable": True} if self.nullable else {}),
+            **({"slots": self.slots} if self.slots > 1 else {}),
+        }
+
+    def read(self, values: Sequence[object]) -> Cells:
+        """Raises a `RecordError` for the first value that does not fit."""
+        nulls = np.array([value is None for value in values], dtype=np.bool_)
+        if not nulls.any():
+            return Cells(nulls, self._read(values))
+        if not self.nullable:
+            first = int(nulls.argmax())
+            self._read(values[:first])
+            problem = "it is missing or null. Give it a value, or set nullable = true."
+            raise RecordError(problem, index=first, field=self.name)
+        rows = np.flatnonzero(~nulls)
+        try:
+            present = self._read([value for value in values if value is not None])
+        except RecordError as error:
+            raise error.shifted(int(rows[error.index]) - error.index) from None
+        data = np.full(len(values), "" if present.dtype == object else 0, dtype=present.dtype)
+        data[rows] = present
+        return Cells(nulls, data)
+
+    def values(self, cells: Cells) -> list[Value | None]:
+        pairs = zip(cells.nulls.tolist(), cells.data.tolist(), strict=True)
+        return [None if null else self.value(datum) for null, datum in pairs]
+
+    def codes(self, data: NDArray[Any], digest_key: bytes) -> Codes:
+        """Most types keep their codes as their data."""
+        return data
+
+    def from_text(self, text: str) -> object:
+        """The JSON value that a cell of a text file stands for, or the text if there is none."""
+        return text
+
+    @abstractmethod
+    def value(self, datum: Any) -> Value:
+        """The value that one element of `Cells.data` stands for."""
+
+    @abstractmethod
+    def _settings(self) -> dict[str, object]: ...
+
+    @abstractmethod
+    def _read(self, values: Sequence[Any]) -> NDArray[Any]:
+        """`Cells.data` for values of which none is null."""
+
+    def _one(self, convert: Callable[[Any], _T], value: object, index: int) -> _T:
+        """The slow path of `_read`, where `convert` raises a `ValueError` that names the cause."""
+        try:
+            return convert(value)
+        except ValueError as error:
+            raise RecordError(str(error), index=index, field=self.name) from None
+
+
+def bits_for(highest_code: int) -> int:
+    return max(1, highest_code.bit_length())

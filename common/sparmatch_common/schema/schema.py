@@ -1,0 +1,143 @@
+"""A schema: named fields, in the order of their columns."""
+
+import json
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from os import PathLike
+from pathlib import Path
+from types import MappingProxyType
+
+from sparmatch_common import jsonio
+from sparmatch_common.errors import FormatError, RecordError, SchemaError
+from sparmatch_common.jsonio import Record
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.choices import BoolField, EnumField
+from sparmatch_common.schema.field import Field
+from sparmatch_common.schema.numbers import DecimalField, IntField
+from sparmatch_common.schema.settings import Settings
+from sparmatch_common.schema.strings import StringField, is_unicode
+from sparmatch_common.schema.table import Table
+from sparmatch_common.schema.wording import show, suggest
+
+TYPES: Mapping[str, type[Field]] = {
+    "bool": BoolField,
+    "int": IntField,
+    "decimal": DecimalField,
+    "enum": EnumField,
+    "string": StringField,
+}
+
+_VERSION = 1
+_EXAMPLE = 'Give each field a table, such as [fields.price] with type = "int".'
+_TOO_LARGE = f"A schema takes at most {LIMITS.schema_bytes} bytes. List fewer enum values."
+
+
+class Schema:
+    def __init__(self, fields: Iterable[Field]) -> None:
+        self.fields: Mapping[str, Field] = MappingProxyType({f.name: f for f in fields})
+        settings = {name: field.settings() for name, field in self.fields.items()}
+        self._bytes = json.dumps(
+            {"version": _VERSION, "fields": settings}, ensure_ascii=False, separators=(",", ":")
+        ).encode()
+        if len(self._bytes) > LIMITS.schema_bytes:
+            raise SchemaError(_TOO_LARGE)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Schema":
+        """Reads a TOML file."""
+        try:
+            with Path(path).open("rb") as file:
+                data = file.read(LIMITS.schema_bytes + 1)
+        except OSError as error:
+            raise SchemaError(
+                f"Cannot read the schema {path}: {error.strerror}. Check the path."
+            ) from None
+        if len(data) > LIMITS.schema_bytes:
+            raise SchemaError(_TOO_LARGE)
+        try:
+            document = tomllib.loads(data.decode("utf-8-sig"), parse_float=Decimal)
+        except UnicodeDecodeError:
+            raise SchemaError(f"The schema {path} is not UTF-8. Save it as UTF-8.") from None
+        except (ValueError, ArithmeticError, RecursionError) as error:
+            raise SchemaError(f"The schema {path} is not valid TOML: {error}. {_EXAMPLE}") from None
+        return cls.from_dict(document)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, object]) -> "Schema":
+        if not isinstance(document, Mapping):
+            raise SchemaError(f'A schema is a table, not {show(document)}. Pass {{"fields": …}}.')
+        for key in document:
+            if key != "fields":
+                raise SchemaError(f"A schema holds only 'fields', not {show(key)}. {_EXAMPLE}")
+        fields = document.get("fields")
+        if not isinstance(fields, Mapping) or not fields:
+            raise SchemaError(f"The schema has no fields. {_EXAMPLE}")
+        if len(fields) > LIMITS.schema_fields:
+            raise SchemaError(
+                f"The schema has {len(fields)} fields, and {LIMITS.schema_fields} is the most. "
+                "Keep those that filters need: records may carry others."
+            )
+        return cls(_field(name, given) for name, given in fields.items())
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Schema":
+        if len(data) > LIMITS.schema_bytes:
+            raise SchemaError(_TOO_LARGE)
+        document = jsonio.loads(data)
+        if not isinstance(document, dict) or document.pop("version", None) != _VERSION:
+            raise FormatError(
+                f"This is not a schema of version {_VERSION}. "
+                "If a newer sparmatch made it, upgrade this one."
+            )
+        return cls.from_dict(document)
+
+    def to_bytes(self) -> bytes:
+        """The one encoding: compact JSON in field order, with bounds as text to keep them exact."""
+        return self._bytes
+
+    def read(self, records: Sequence[Record]) -> Table:
+        """Types a batch. Raises a `RecordError` for the earliest record that does not fit."""
+        earliest = _first_non_record(records)
+        cells = {}
+        for name, field in self.fields.items():
+            # After an error, only an earlier one is of interest.
+            rows = records if earliest is None else records[: earliest.index]
+            try:
+                cells[name] = field.read([record.get(name) for record in rows])
+            except RecordError as error:
+                earliest = error
+        if earliest is not None:
+            raise earliest
+        return Table(cells, range(len(records)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schema) and self._bytes == other._bytes
+
+    def __hash__(self) -> int:
+        return hash(self._bytes)
+
+    def __repr__(self) -> str:
+        return f"<Schema of {len(self.fields)} fields>"
+
+
+def _field(name: object, given: object) -> Field:
+    if not isinstance(name, str) or not name or not is_unicode(name):
+        raise SchemaError(f"A field cannot be named {show(name)}. Name it with some text.")
+    if not isinstance(given, Mapping):
+        raise SchemaError(f"Field {show(name)} of the schema is not a table. {_EXAMPLE}")
+    settings = Settings(name, given)
+    if "type" not in given and given:
+        raise settings.error(
+            f"it has no type. Add one, and put a name with a dot in quotes. {suggest(None, TYPES)}"
+        )
+    return TYPES[settings.choice("type", TYPES)](settings)
+
+
+def _first_non_record(records: Sequence[object]) -> RecordError | None:
+    if not set(map(type, records)) <= {dict}:
+        for index, record in enumerate(records):
+            if not isinstance(record, Mapping):
+                problem = f"{show(record)} is not a record. Send an object with named fields."
+                return RecordError(problem, index=index)
+    return None
