@@ -1,0 +1,10 @@
+"""Filters, from SQL text to a normal form.
+
+text --parsing--> syntax --checking--> conditions --evaluating--> plain verdicts
+                                           |
+                               pieces, expanding, normalising --> normal form and sizes
+"""
+
+from sparmatch_common.filters.filter import Filter
+
+__all__ = ["Filter"]

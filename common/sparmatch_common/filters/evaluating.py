@@ -1,0 +1,61 @@
+"""Plain evaluation, in SQL's three-valued logic.
+
+It compares values and knows nothing of normal forms, so it is a check on them.
+"""
+
+from collections.abc import Sequence
+
+from sparmatch_common.filters.conditions import (
+    COMPARATORS,
+    Among,
+    And,
+    Compare,
+    Condition,
+    Constant,
+    IsNull,
+    Not,
+    Or,
+)
+from sparmatch_common.schema import Field, Table, Value
+
+# With the truth values in this order, AND is the least, OR the greatest and NOT the mirror image.
+_FALSE, _UNKNOWN, _TRUE = -1, 0, 1
+_RANK = {False: _FALSE, None: _UNKNOWN, True: _TRUE}
+
+
+def evaluate(condition: Condition, table: Table) -> list[bool]:
+    """Only TRUE matches."""
+    return [truth == _TRUE for truth in _Evaluation(table).truths(condition)]
+
+
+class _Evaluation:
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._values: dict[str, list[Value | None]] = {}
+
+    def truths(self, condition: Condition) -> list[int]:
+        match condition:
+            case Constant(truth):
+                return [_RANK[truth]] * len(self._table)
+            case Compare(field, comparator, literal):
+                holds = COMPARATORS[comparator]
+                return [
+                    _UNKNOWN if v is None else _RANK[holds(v, literal)] for v in self._of(field)
+                ]
+            case Among(field, literals):
+                return [_UNKNOWN if v is None else _RANK[v in literals] for v in self._of(field)]
+            case IsNull(field):
+                return [_RANK[v is None] for v in self._of(field)]
+            case Not(operand):
+                return [-truth for truth in self.truths(operand)]
+            case And(operands) | Or(operands):
+                join = min if isinstance(condition, And) else max
+                truths = self.truths(operands[0])
+                for operand in operands[1:]:
+                    truths = list(map(join, truths, self.truths(operand)))
+                return truths
+
+    def _of(self, field: Field) -> Sequence[Value | None]:
+        if field.name not in self._values:
+            self._values[field.name] = field.values(self._table.cells(field.name))
+        return self._values[field.name]

@@ -1,0 +1,147 @@
+"""A filter's literals divide each field into pieces, within which it tells no two values apart.
+
+A test on a field is then a set of pieces, held as the bits of an int, and tests merge exactly by
+AND, OR and NOT on those bits. Null is one more piece, so the logic is two-valued from here on.
+
+Pieces are made of values, not of digests: no size can depend on the digest key.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from sparmatch_common.filters.conditions import Among, Compare, IsNull, Leaf
+from sparmatch_common.normal import Cuts, Members, Test
+from sparmatch_common.schema import Field, Value
+from sparmatch_common.schema.choices import ChoiceField
+from sparmatch_common.schema.numbers import NumberField
+from sparmatch_common.schema.strings import StringField
+
+
+class Pieces(ABC):
+    """Bit i is the piece whose least value is `least[i]`. Any others follow, and null is last."""
+
+    def __init__(self, field: Field, least: Sequence[Any], others: int = 0) -> None:
+        self._least = least
+        self._count = len(least) + others
+        self._present = (1 << self._count) - 1
+        self._null = field.nullable << self._count
+        self.everything = self._present | self._null
+
+    def where(self, leaf: Leaf, truth: bool) -> int:
+        """The pieces on which the leaf has this truth value. On null, a comparison has neither."""
+        match leaf:
+            case IsNull():
+                return self._null if truth else self._present
+            case Among(_, literals):
+                true = 0
+                for literal in literals:
+                    true |= self._compared("=", literal)
+            case Compare(_, comparator, literal):
+                true = self._compared(comparator, literal)
+        return true if truth else self._present ^ true
+
+    def _compared(self, comparator: str, literal: Value) -> int:
+        below = (1 << bisect_left(self._least, literal)) - 1
+        above = self._present ^ ((1 << bisect_right(self._least, literal)) - 1)
+        equal = self._present ^ below ^ above
+        return (
+            (below if "<" in comparator else 0)
+            | (equal if "=" in comparator else 0)
+            | (above if ">" in comparator else 0)
+        )
+
+    def _flags(self, chosen: int) -> list[bool]:
+        """Whether each piece but null is in the set."""
+        digits = format(chosen & self._present, f"0{self._count}b")
+        return [digit == "1" for digit in reversed(digits)]
+
+    @abstractmethod
+    def slots(self, chosen: int) -> int:
+        """How many slots the test on these pieces fills."""
+
+    @abstractmethod
+    def test(self, chosen: int, digest_key: bytes) -> Test:
+        """The test that holds on just these pieces."""
+
+
+class _Choices(Pieces):
+    """Each listed value is a piece."""
+
+    def __init__(self, field: ChoiceField) -> None:
+        choices: Sequence[Any] = field.choices
+        self._codes = sorted(range(len(choices)), key=choices.__getitem__)
+        super().__init__(field, [choices[code] for code in self._codes])
+
+    def slots(self, chosen: int) -> int:
+        return 1
+
+    def test(self, chosen: int, digest_key: bytes) -> Test:
+        base = chosen & self._present == self._present
+        codes = compress(self._codes, self._flags(~chosen if base else chosen))
+        return Members(bool(chosen & self._null), base, frozenset(codes))
+
+
+class _Ranges(Pieces):
+    """A piece starts at code 0, at each literal, and just above each literal."""
+
+    def __init__(self, field: NumberField, literals: Collection[Any]) -> None:
+        starts = {0}
+        for position in map(field.position, literals):
+            starts |= {math.ceil(position), math.floor(position) + 1}
+        self._starts = sorted(code for code in starts if 0 <= code <= field.high - field.low)
+        super().__init__(field, [field.value(code) for code in self._starts])
+
+    def _turns(self, chosen: int) -> int:
+        """Bit i is set where piece i + 1 differs from piece i."""
+        return (chosen ^ chosen >> 1) & self._present >> 1
+
+    def slots(self, chosen: int) -> int:
+        return (self._turns(chosen).bit_count() + 1) // 2
+
+    def test(self, chosen: int, digest_key: bytes) -> Test:
+        starts = compress(self._starts[1:], self._flags(self._turns(chosen)))
+        return Cuts(bool(chosen & self._null), bool(chosen & 1), tuple(s - 1 for s in starts))
+
+
+class _Strings(Pieces):
+    """Each literal that the field can hold is a piece, and all other strings are one more."""
+
+    def __init__(self, field: StringField, literals: Collection[Any]) -> None:
+        self._field = field
+        super().__init__(field, sorted(filter(field.fits, literals)), others=1)
+        self._others = 1 << len(self._least)
+
+    def _exceptions(self, chosen: int) -> int:
+        return (~chosen if chosen & self._others else chosen) & self._present
+
+    def slots(self, chosen: int) -> int:
+        return self._exceptions(chosen).bit_count()
+
+    def test(self, chosen: int, digest_key: bytes) -> Test:
+        texts = list(compress(self._least, self._flags(self._exceptions(chosen))))
+        codes = self._field.codes(np.array(texts, dtype=object), digest_key).tolist()
+        return Members(bool(chosen & self._null), bool(chosen & self._others), frozenset(codes))
+
+
+def divide(field: Field, leaves: Collection[Leaf]) -> Pieces:
+    """The pieces that these leaves, all on this field, make of it."""
+    literals: set[Value] = set()
+    for leaf in leaves:
+        if isinstance(leaf, Compare):
+            literals.add(leaf.literal)
+        elif isinstance(leaf, Among):
+            literals |= leaf.literals
+    match field:
+        case ChoiceField():
+            return _Choices(field)
+        case NumberField():
+            return _Ranges(field, literals)
+        case StringField():
+            return _Strings(field, literals)
+    raise NotImplementedError(f"no pieces for the type {field.type}")
