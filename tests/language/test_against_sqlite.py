@@ -1,0 +1,96 @@
+"""Plain evaluation, the normal form and real shares must each give SQLite's verdicts."""
+
+import json
+
+import pytest
+
+from sparmatch_common.filters import Filter
+from sparmatch_common.normal import Cuts
+from sparmatch_common.planning import simulate
+from sparmatch_common.schema import Schema
+from sparmatch_publisher.records import read_records
+from tests.support.cases import random_case, small_case
+from tests.support.oracle import sqlite_verdicts
+
+
+def normal_verdicts(filter, records):
+    """What a protocol must compute: the normal form, on the encoded bits."""
+    verdicts = []
+    for row in filter.encoder.encode(filter.schema.read(records)).tolist():
+        bits, cells = iter(row), []
+        for column in filter.columns:
+            null = column.nullable and next(bits)
+            code = int("".join(str(next(bits)) for _ in range(column.width)), 2)
+            assert not (null and code)
+            cells.append(None if null else code)
+        assert next(bits, None) is None
+        accepted = any(
+            all(t.null if c is None else t.holds(c) for t, c in zip(tests, cells, strict=True))
+            for tests in filter.normal.alternatives
+        )
+        verdicts.append(accepted != filter.normal.negated)
+    return verdicts
+
+
+def assert_fits_its_shape(filter):
+    assert len(filter.normal.alternatives) <= filter.alternatives
+    for tests in filter.normal.alternatives:
+        for test, column in zip(tests, filter.columns, strict=True):
+            assert isinstance(test, Cuts) == (column.kind == "interval")
+            if column.kind == "interval":
+                assert len(test.cuts) <= 2 * column.slots
+                assert list(test.cuts) == sorted(set(test.cuts))
+                assert all(0 <= cut < 2**column.width - 1 for cut in test.cuts)
+            else:
+                assert column.kind == "subset" or len(test.codes) <= column.slots
+                assert all(0 <= code < 2**column.width for code in test.codes)
+
+
+@pytest.mark.parametrize(("case", "count"), [(random_case, 1000), (small_case, 400)])
+def test_plain_evaluation_and_the_normal_form(case, count):
+    mixed = negated = 0
+    for seed in range(count):
+        fields, where, records = case(seed)
+        expected = sqlite_verdicts(fields, where, records)
+        filter = Filter(Schema.from_bytes(Schema.from_dict(fields).to_bytes()), where)
+        assert filter.verdicts(records) == expected, (seed, where)
+        assert filter.matches(records[0]) == expected[0], (seed, where)
+        assert normal_verdicts(filter, records) == expected, (seed, where)
+        assert_fits_its_shape(filter)
+        mixed += len(set(expected)) == 2
+        negated += filter.normal.negated
+    assert mixed > count / 2
+    assert negated > count / 20
+
+
+@pytest.mark.parametrize("case", [random_case, small_case])
+def test_real_shares(case):
+    for seed in range(100):
+        fields, where, records = case(seed)
+        verdicts = simulate(Schema.from_dict(fields), where, records, protocol="group")
+        assert verdicts == sqlite_verdicts(fields, where, records), (seed, where)
+
+
+def test_the_oracle_is_exact_where_doubles_are_not():
+    fields = {"fields": {"x": {"type": "decimal", "scale": 18}}}
+    records = [{"x": "0.100000000000000001"}, {"x": 0.1}]
+    assert sqlite_verdicts(fields, "x > 0.1", records) == [True, False]
+
+
+def test_real_flights(shared):
+    schema = Schema.load(shared / "cases/flights.toml")
+    with read_records(shared / "data/flights.csv", schema) as source:
+        records = [record for chunk in source for record in chunk]
+    for line in (shared / "cases/real-data.jsonl").read_text().splitlines()[:2]:
+        case = json.loads(line)
+        verdicts = Filter(schema, case["filter"]).verdicts(records)
+        assert [row for row, verdict in enumerate(verdicts, 1) if verdict] == case["rows"]
+
+
+def test_pitfalls(shared):
+    for line in (shared / "cases/pitfalls.jsonl").read_text().splitlines():
+        case = json.loads(line)
+        if "LIKE" not in case["filter"]:
+            filter = Filter(Schema.from_dict({"fields": case["fields"]}), case["filter"])
+            assert filter.verdicts(case["records"]) == case["match"], case["why"]
+            assert normal_verdicts(filter, case["records"]) == case["match"], case["why"]
