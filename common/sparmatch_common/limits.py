@@ -26,6 +26,7 @@ class Limits:
     batch_bytes: int = 128 * MIB
     batch_messages: int = 4096
     json_bytes: int = 4 * MIB
+    daemon_bytes: int = 32 * MIB
     deposit_bytes: int = 256 * MIB
     subscriptions_per_invite: int = 1024
     subscriptions_per_topic: int = 10_000

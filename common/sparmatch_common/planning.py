@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from sparmatch_common.errors import RecordError
+from sparmatch_common.errors import LimitError, RecordError
 from sparmatch_common.filters import Filter
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.deciders import decider_for
@@ -29,6 +29,13 @@ class Plan:
     """What the subscriber sends the broker for each message."""
     filter: Filter = field(repr=False, compare=False)
     engine: Protocol = field(repr=False, compare=False)
+
+    def require_within(self, share_bytes: int) -> None:
+        if (size := max(self.publisher_bytes, self.subscriber_bytes)) > share_bytes:
+            raise LimitError(
+                f"Under {self.protocol} a share for this filter takes {size:,} bytes, and the "
+                f"broker's limit is {share_bytes:,}. Use a smaller filter or a narrower schema."
+            )
 
     def verdicts(self, records: Iterable[Mapping[str, Any]]) -> list[bool]:
         """Whether each record matches, decided from real shares."""

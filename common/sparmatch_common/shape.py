@@ -37,3 +37,10 @@ class Shape(Model):
     @property
     def record_bits(self) -> int:
         return sum(column.bits for column in self.columns)
+
+    def fits(self, columns: tuple[Column, ...]) -> bool:
+        """Whether records that are encoded in these columns are what this shape reads."""
+        return len(columns) == len(self.columns) and all(
+            own.model_copy(update={"slots": other.slots}) == other
+            for own, other in zip(self.columns, columns, strict=True)
+        )

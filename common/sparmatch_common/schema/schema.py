@@ -53,14 +53,18 @@ class Schema:
             raise SchemaError(
                 f"Cannot read the schema {path}: {error.strerror}. Check the path."
             ) from None
+        return cls.from_toml(data, f"The schema {path}")
+
+    @classmethod
+    def from_toml(cls, data: bytes, name: str = "The schema") -> "Schema":
         if len(data) > LIMITS.schema_bytes:
             raise SchemaError(_TOO_LARGE)
         try:
             document = tomllib.loads(data.decode("utf-8-sig"), parse_float=Decimal)
         except UnicodeDecodeError:
-            raise SchemaError(f"The schema {path} is not UTF-8. Save it as UTF-8.") from None
+            raise SchemaError(f"{name} is not UTF-8. Save it as UTF-8.") from None
         except (ValueError, ArithmeticError, RecursionError) as error:
-            raise SchemaError(f"The schema {path} is not valid TOML: {error}. {_EXAMPLE}") from None
+            raise SchemaError(f"{name} is not valid TOML: {error}. {_EXAMPLE}") from None
         return cls.from_dict(document)
 
     @classmethod

@@ -1,0 +1,166 @@
+"""HTTP to the broker, with retries. Every request that a client makes is safe to repeat."""
+
+import asyncio
+import logging
+import random
+import re
+import ssl
+import time
+from functools import cache
+from typing import TypeVar
+
+import httpx
+from pydantic import ValidationError
+
+from sparmatch_common.errors import (
+    AccessError,
+    BrokerError,
+    FormatError,
+    InputError,
+    SparmatchError,
+    UnavailableError,
+)
+from sparmatch_common.io.settings import Settings
+from sparmatch_common.model import Model
+from sparmatch_common.wire import frames, problems
+
+log = logging.getLogger("sparmatch")
+
+Reply = TypeVar("Reply", bound=Model)
+
+_FIRST_PAUSE_SECONDS = 0.05
+_LONGEST_PAUSE_SECONDS = 2.0
+_TIMEOUT_SECONDS = 60
+
+
+class Connections:
+    """A client's connections, shared by all its topics or subscriptions."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._clients: dict[str, httpx.AsyncClient] = {}
+
+    def link(self, address: str, token: str) -> "Link":
+        address = checked_address(self._settings.broker or address)
+        if address not in self._clients:
+            self._clients[address] = httpx.AsyncClient(
+                base_url=address,
+                verify=_trust(address),
+                trust_env=not _is_loopback(address),
+                limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
+            )
+        return Link(self._clients[address], address, token, self._settings.patience)
+
+    async def aclose(self) -> None:
+        for client in self._clients.values():
+            await client.aclose()
+
+
+class Link:
+    def __init__(self, client: httpx.AsyncClient, address: str, token: str, patience: float):
+        if not re.fullmatch(r"[!-~]+", token):
+            raise AccessError(
+                "The token is empty or has characters that no token has. "
+                "Set SPARMATCH_TOKEN to what `sparmatch broker token NAME` printed."
+            )
+        self.address = address
+        self._client = client
+        self._token = token
+        self._patience = patience
+
+    def hurried(self) -> "Link":
+        """The same link without retries, for reports on how things stand."""
+        return Link(self._client, self.address, self._token, 0)
+
+    async def ask(
+        self,
+        reply_type: type[Reply],
+        method: str,
+        path: str,
+        body: Model | bytes | None = None,
+        **query: float,
+    ) -> Reply:
+        reply = await self.send(method, path, body, **query)
+        try:
+            return reply_type.from_bytes(reply)
+        except FormatError:
+            raise self.unintelligible() from None
+
+    async def send(
+        self, method: str, path: str, body: Model | bytes | None = None, **query: float
+    ) -> bytes:
+        headers = {"Authorization": f"Bearer {self._token}", "Accept-Encoding": "identity"}
+        if body is not None:
+            is_json = isinstance(body, Model)
+            headers["Content-Type"] = "application/json" if is_json else frames.MEDIA_TYPE
+        request = self._client.build_request(
+            method,
+            "/v1" + path,
+            content=body.to_bytes() if isinstance(body, Model) else body,
+            params=query,
+            headers=headers,
+            timeout=httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5),
+        )
+        away_since: float | None = None
+        pause = _FIRST_PAUSE_SECONDS
+        while True:
+            try:
+                return await self._try(request)
+            except UnavailableError as error:
+                if away_since is None:
+                    away_since = time.monotonic()
+                    if self._patience:
+                        log.warning("The broker at %s is away (%s). Waiting.", self.address, error)
+                if time.monotonic() - away_since >= self._patience:
+                    raise UnavailableError(
+                        f"The broker at {self.address} is away ({error}). "
+                        "Check that it runs and that the address is right, then try again."
+                    ) from None
+            await asyncio.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+    async def _try(self, request: httpx.Request) -> bytes:
+        try:
+            response = await self._client.send(request)
+        except httpx.RequestError as error:
+            raise UnavailableError(str(error) or type(error).__name__) from None
+        if response.is_success:
+            return response.content
+        if response.status_code in (408, 429) or response.status_code >= 500:
+            raise UnavailableError(f"HTTP {response.status_code}")
+        raise self._refused(response.status_code, response.content)
+
+    def _refused(self, status: int, body: bytes) -> SparmatchError:
+        try:
+            detail = problems.Problem.model_validate_json(body).detail
+        except ValidationError:
+            return self.unintelligible(f"HTTP {status}")
+        printable = "".join(filter(str.isprintable, detail[:500]))
+        return problems.error_type(status)(f"The broker says: {printable}")
+
+    def unintelligible(self, what: str = "something that makes no sense") -> BrokerError:
+        return BrokerError(
+            f"{self.address} answered with {what}. Check that it is a sparmatch broker."
+        )
+
+
+def checked_address(address: str) -> str:
+    try:
+        url = httpx.URL(address)
+        usable = url.scheme in ("http", "https") and url.host and (url.port or 0) < 1 << 16
+    except (httpx.InvalidURL, ValueError):
+        usable = False
+    if not usable:
+        raise InputError(f"{address!r} is no broker address. Write it like http://127.0.0.1:8750.")
+    return address.rstrip("/")
+
+
+def _is_loopback(address: str) -> bool:
+    return bool(re.fullmatch(r"localhost|::1|127(\.[0-9]{1,3}){3}", httpx.URL(address).host))
+
+
+@cache
+def _trust(address: str) -> ssl.SSLContext:
+    if address.lower().startswith("http:"):
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Loading roots is slow, and of no use.
+    return ssl.create_default_context()

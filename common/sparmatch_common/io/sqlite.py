@@ -1,0 +1,25 @@
+"""How every party sets up an SQLite connection."""
+
+import sqlite3
+import time
+
+BUSY_SECONDS = 60
+
+
+def make_durable(db: sqlite3.Connection) -> None:
+    """A write-ahead log, synced at every commit."""
+    db.execute("PRAGMA page_size = 16384")  # Rows hold large blobs. Only a new file takes this.
+    deadline = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            db.execute("PRAGMA journal_mode = WAL")
+            break
+        except sqlite3.OperationalError as error:
+            # Unlike other statements this does not wait for a process that is doing the same.
+            if error.sqlite_errorname != "SQLITE_BUSY" or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
+    db.execute("PRAGMA synchronous = FULL")
+    db.execute("PRAGMA fullfsync = ON")  # On macOS a plain fsync stops at the drive's cache.
+    db.execute("PRAGMA secure_delete = FAST")  # Some builds default to writing zeros over blobs.
+    db.execute("PRAGMA journal_size_limit = 67108864")

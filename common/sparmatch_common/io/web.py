@@ -1,0 +1,162 @@
+"""What the three HTTP services have in common: problem documents, bounded bodies and events."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from importlib.metadata import version
+from typing import Annotated, Any, TypeVar
+
+from fastapi import Depends, FastAPI, Header, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import StreamingResponse
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from sparmatch_common.errors import AccessError, SparmatchError, UnavailableError
+from sparmatch_common.wire import problems
+from sparmatch_common.wire.messages import MAX_SEQUENCE
+
+Result = TypeVar("Result")
+
+EVENT_STREAM = "text/event-stream"
+KEEP_ALIVE_SECONDS = 15
+
+Wait = Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for something to say.")]
+After = Annotated[int | None, Query(ge=0, le=MAX_SEQUENCE, description="A sequence.")]
+Limit = Annotated[int, Query(ge=1, le=10_000, description="The most messages in one reply.")]
+LastEventId = Annotated[int | None, Header(ge=0, le=MAX_SEQUENCE)]
+
+EVENTS: dict[str, Any] = {EVENT_STREAM: {"schema": {"type": "string"}}}
+_PROBLEM: dict[str, Any] = {
+    "description": "An RFC 9457 problem document",
+    "content": {problems.MEDIA_TYPE: {"schema": problems.Problem.model_json_schema()}},
+}
+
+
+def make_app(
+    title: str,
+    description: str,
+    body_limit: Callable[[str], int],
+    lifespan: Callable[[FastAPI], AbstractAsyncContextManager[None]] | None = None,
+) -> FastAPI:
+    """`body_limit` gives the most bytes that a request to a path may carry."""
+    app = FastAPI(
+        title=title,
+        description=description,
+        version=version("sparmatch"),
+        lifespan=lifespan,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"4XX": _PROBLEM, "5XX": _PROBLEM},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.closing = asyncio.Event()
+    app.add_middleware(_BoundedBodies, limit=body_limit)
+    for kind in (SparmatchError, RequestValidationError, HTTPException, ClientDisconnect):
+        app.add_exception_handler(kind, _answer_error)
+
+    @app.get("/healthz", summary="Say that the process is alive", tags=["health"])
+    async def health() -> dict[str, str]:
+        return {"status": "ok"}
+
+    return app
+
+
+def problem(status: int, detail: str, headers: dict[str, str] | None = None) -> Response:
+    text = detail.encode(errors="backslashreplace").decode()
+    body = problems.Problem.of(status, text).model_dump_json()
+    headers = {**(headers or {}), **({"WWW-Authenticate": "Bearer"} if status == 401 else {})}
+    return Response(body, status, headers, problems.MEDIA_TYPE)
+
+
+async def _answer_error(request: Request, error: Exception) -> Response:
+    if isinstance(error, SparmatchError):
+        return problem(problems.status_of(error), str(error))
+    if isinstance(error, HTTPException):
+        return problem(error.status_code, error.detail, dict(error.headers or {}))
+    if isinstance(error, RequestValidationError):
+        first = error.errors()[0]
+        place = ".".join(str(part) for part in first["loc"])
+        hint = " Send JSON, with Content-Type: application/json." if place == "body" else ""
+        return problem(422, f"{place}: {first['msg']}.{hint} See /docs for the request's form.")
+    return problem(400, "The request was cut short. Send it again.")
+
+
+class _BoundedBodies:
+    def __init__(self, app: ASGIApp, limit: Callable[[str], int]) -> None:
+        self._app = app
+        self._limit = limit
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        limit = self._limit(scope["path"])
+        declared = int(dict(scope["headers"]).get(b"content-length", 0))
+        seen = 0
+
+        def check(size: int) -> None:
+            if size > limit:
+                raise HTTPException(413, f"The body is over the limit of {limit} bytes. Send less.")
+
+        async def bounded() -> Message:
+            nonlocal seen
+            check(declared)
+            message = await receive()
+            seen += len(message.get("body", b""))
+            check(seen)
+            return message
+
+        await self._app(scope, bounded, send)
+
+
+async def _bearer(
+    given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))],
+) -> str:
+    if given is None:
+        raise AccessError("This needs a token. Send the header Authorization: Bearer TOKEN.")
+    return given.credentials
+
+
+Bearer = Annotated[str, Depends(_bearer)]
+
+
+async def unless_closing(request: Request, work: Awaitable[Result]) -> Result:
+    """A long poll must not hold up a shutdown."""
+    task = asyncio.ensure_future(work)
+    closing = asyncio.ensure_future(request.app.state.closing.wait())
+    try:
+        await asyncio.wait([task, closing], return_when=asyncio.FIRST_COMPLETED)
+        if not task.done():
+            raise UnavailableError("The server is shutting down. Ask again.")
+        return task.result()
+    finally:
+        task.cancel()
+        closing.cancel()
+
+
+def wants_events(request: Request) -> bool:
+    return EVENT_STREAM in request.headers.get("accept", "")
+
+
+def event_stream(request: Request, events: AsyncIterator[tuple[int, bytes] | None]) -> Response:
+    """Server-sent events from (id, one line of data). None only keeps the connection alive.
+
+    An error ends the stream with an event named `problem`.
+    """
+
+    async def lines() -> AsyncIterator[bytes]:
+        try:
+            while True:
+                event = await unless_closing(request, anext(events))
+                yield b": waiting\n\n" if event is None else b"id: %d\ndata: %b\n\n" % event
+        except StopAsyncIteration:
+            return
+        except SparmatchError as error:
+            body = problems.Problem.of(problems.status_of(error), str(error)).model_dump_json()
+            yield b"event: problem\ndata: %b\n\n" % body.encode()
+
+    headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+    return StreamingResponse(lines(), media_type=EVENT_STREAM, headers=headers)

@@ -1,0 +1,71 @@
+"""Binary frames, which carry batches, deposits and deliveries.
+
+    "SPM", version (1 byte), n (4 bytes), n lengths (4 bytes each), n parts
+
+Numbers are big-endian. The first part is a JSON header, whose type says what the others are.
+"""
+
+import struct
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import TypeVar
+
+from sparmatch_common.errors import FormatError
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.model import Model
+
+MEDIA_TYPE = "application/vnd.sparmatch.frame"
+VERSION = 1
+
+_MAGIC = b"SPM"
+_START = struct.Struct(">3sBI")
+_MAX_PARTS = 1 << 18
+
+Buffer = bytes | bytearray | memoryview
+Header = TypeVar("Header", bound=Model)
+
+
+def pack(header: Model, parts: Iterable[Buffer]) -> bytes:
+    every = [header.to_bytes(), *parts]
+    start = _START.pack(_MAGIC, VERSION, len(every))
+    return b"".join([start, pack_sizes([len(part) for part in every]), *every])
+
+
+def unpack(frame: Buffer, header_type: type[Header]) -> tuple[Header, list[memoryview]]:
+    view = memoryview(frame)
+    if len(view) < _START.size or view[:3] != _MAGIC:
+        raise FormatError("This is not a sparmatch frame. Check what is being sent, and where to.")
+    _, version, count = _START.unpack_from(view)
+    if version != VERSION:
+        raise FormatError(
+            f"This frame has format {version}, and this program reads {VERSION}. Upgrade sparmatch."
+        )
+    body = _START.size + 4 * count
+    if not 1 <= count <= _MAX_PARTS or body > len(view):
+        raise _malformed()
+    header, *parts = split(view[body:], unpack_sizes(view[_START.size : body]))
+    if len(header) > LIMITS.json_bytes:
+        raise _malformed()
+    return header_type.from_bytes(bytes(header)), parts
+
+
+def pack_sizes(sizes: Sequence[int]) -> bytes:
+    return struct.pack(f">{len(sizes)}I", *sizes)
+
+
+def unpack_sizes(data: Buffer) -> tuple[int, ...]:
+    if len(data) % 4:
+        raise _malformed()
+    return struct.unpack(f">{len(data) // 4}I", data)
+
+
+def split(data: Buffer, sizes: Sequence[int]) -> list[memoryview]:
+    """Cut `data` into pieces of these sizes, without copying."""
+    view = memoryview(data)
+    if sum(sizes) != len(view):
+        raise _malformed()
+    return [view[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
+
+
+def _malformed() -> FormatError:
+    return FormatError("The frame's lengths do not add up. Send it again, whole.")

@@ -1,0 +1,183 @@
+"""The JSON messages of the broker's API, and the headers of its binary frames."""
+
+import hashlib
+import re
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from sparmatch_common.errors import InputError
+from sparmatch_common.model import Binary, Model
+from sparmatch_common.shape import Shape
+
+ID_BYTES = 16
+ID_PATTERN = "^[0-9a-f]{32}$"
+NAME_PATTERN = r"^[^\x00-\x1f\x7f-\x9f/]{1,128}$"
+MAX_SEQUENCE = 2**53 - 1  # Exact in every JSON reader.
+WRAP_BYTES = 48
+
+Id = Annotated[str, Field(pattern=ID_PATTERN)]
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Digest = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+Sequence = Annotated[int, Field(ge=0, le=MAX_SEQUENCE, strict=True)]
+
+RefusalReason = Literal["revoked", "invite-taken", "unreadable", "too-costly", "ended"]
+GapReason = Literal["expired", "lost", "damaged", "overflow"]
+
+
+def require_name(name: str, of: str) -> str:
+    if not (re.fullmatch(NAME_PATTERN, name) and name.isprintable()) or name in (".", ".."):
+        raise InputError(
+            f"{name!r} cannot name a {of}. Use 1 to 128 printable characters and no slash."
+        )
+    return name
+
+
+def token_digest(token: str) -> str:
+    """What the broker stores of a token. Tokens are random, so a fast hash is enough."""
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def subscription_id(sealed_request: bytes) -> str:
+    return hashlib.sha256(sealed_request).digest()[:ID_BYTES].hex()
+
+
+class Head(Model):
+    """The last sequence of a topic and its epoch, signed by the publisher."""
+
+    epoch: Id
+    sequence: Sequence
+    signature: Annotated[Binary, Field(max_length=64)]
+
+
+class Refusal(Model):
+    """The publisher's signed word that it will not serve a subscription, or a whole invite."""
+
+    subject: Id
+    reason: RefusalReason
+    signature: Annotated[Binary, Field(max_length=64)]
+
+
+class NewTopic(Model):
+    name: Name
+    sealed_schema: Binary
+    head: Head
+
+
+class TopicState(Model):
+    head: Head
+    roster: Id = Field(description="Changes whenever a subscription begins or ends.")
+
+
+class BatchLimits(Model):
+    payload_bytes: Annotated[int, Field(ge=1)]
+    batch_bytes: Annotated[int, Field(ge=1)]
+    batch_messages: Annotated[int, Field(ge=1)]
+
+
+class TopicStatus(TopicState):
+    subscriptions: int
+    limits: BatchLimits
+
+
+class NewInvite(Model):
+    admission: Digest = Field(description="SHA-256 of the invite's admission token.")
+
+
+class Admission(Model):
+    """What the holder of an invite may read before it subscribes."""
+
+    sealed_schema: Binary
+    head: Head
+    share_bytes: int = Field(description="The largest share that this broker takes.")
+
+
+class NewSubscription(Model):
+    request: Binary = Field(description="Sealed for the publisher. Its hash is the id.")
+    shape: Shape
+    token: Digest = Field(description="SHA-256 of the subscription's bearer token.")
+
+
+class RosterEntry(Model):
+    invite: Id
+    request: Binary
+
+
+class Roster(Model):
+    version: Id
+    entries: tuple[RosterEntry, ...] = Field(description="Live subscriptions, oldest first.")
+    ended: tuple[Id, ...]
+    invites: tuple[Id, ...] = Field(description="The invites that still admit.")
+
+
+class Stock(Model):
+    """Which shares the broker wants next."""
+
+    head: Head = Field(description="The newest head of the epoch that the shares are for.")
+    next: Sequence
+    room: Sequence = Field(description="How many shares the broker will take.")
+
+    @property
+    def ahead(self) -> int:
+        """Shares for messages that are yet to come. Below zero, messages are parked."""
+        return self.next - 1 - self.head.sequence
+
+
+class SubscriptionStatus(Model):
+    head: Head
+    start: Sequence = Field(description="The first sequence that the subscription covers.")
+    decided: Sequence = Field(description="Nothing up to here is parked.")
+    acknowledged: Sequence
+    stock: Stock | None = Field(description="Null when no share is wanted.")
+    ended: bool
+    refusal: Refusal | None
+
+
+class Acknowledgement(Model):
+    sequence: Sequence
+
+
+class Section(Model):
+    """One subscription's part of a batch: shares for the first `count` messages, and a refusal
+    of everything after them."""
+
+    subscription: Id
+    count: Sequence
+    refusal: Refusal | None = None
+
+
+class BatchHeader(Model):
+    """Parts: the payloads' sizes, the payloads, then the shares and wrapped keys of each section.
+
+    The batch follows sequence `first - 1`, and ends at `head.sequence`.
+    """
+
+    roster: Id
+    first: Annotated[Sequence, Field(ge=1)]
+    head: Head
+    sections: tuple[Section, ...]
+
+
+class DepositHeader(Model):
+    """One part: the shares for `first` and the sequences after it."""
+
+    epoch: Id
+    first: Sequence
+
+
+class GapRange(Model):
+    first: Sequence
+    last: Sequence
+    reason: GapReason
+
+
+class DeliveryHeader(Model):
+    """One part for each of `sequences`: the wrapped key, then the payload.
+
+    Every other sequence after the one asked for, up to `through`, is a miss or lies in a gap.
+    """
+
+    through: Sequence
+    sequences: tuple[Sequence, ...]
+    gaps: tuple[GapRange, ...]
+    status: SubscriptionStatus
