@@ -1,0 +1,28 @@
+"""The broker as an ASGI app."""
+
+from fastapi import FastAPI
+
+from sparmatch_broker.routes import operating, publishing, subscribing
+from sparmatch_broker.routes.context import Broker
+from sparmatch_broker.store.database import Database
+from sparmatch_common.io.web import make_app
+from sparmatch_common.limits import LIMITS, Limits
+
+_DESCRIPTION = """\
+Pairs a publisher's shares with a subscriber's, learns only "match" or "miss", and forwards the
+encrypted payload on a match.
+
+Routes are grouped by the bearer token that they need. Batches, deposits and deliveries are binary
+frames; all else is JSON. To publish and subscribe in plain JSON, use the two client daemons.
+"""
+
+
+def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
+    def body_limit(path: str) -> int:
+        return limits.batch_bytes if path.endswith(("/batches", "/deposits")) else limits.json_bytes
+
+    app = make_app("The sparmatch broker", _DESCRIPTION, body_limit)
+    app.state.broker = Broker(database, limits)
+    for router in (publishing.router, subscribing.invited, subscribing.router, operating.router):
+        app.include_router(router)
+    return app

@@ -1,0 +1,1 @@
+"""The broker's HTTP routes, by who may call them."""

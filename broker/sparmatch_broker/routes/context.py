@@ -1,0 +1,33 @@
+"""What the routes share."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from fastapi import Depends, Path, Request
+
+from sparmatch_broker.metrics import Metrics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.waking import Waker
+from sparmatch_common.limits import Limits
+from sparmatch_common.wire import frames
+from sparmatch_common.wire.messages import ID_PATTERN
+
+
+@dataclass(frozen=True)
+class Broker:
+    database: Database
+    limits: Limits
+    waker: Waker = field(default_factory=Waker)
+    metrics: Metrics = field(default_factory=Metrics)
+
+
+async def _broker(request: Request) -> Broker:
+    broker: Broker = request.app.state.broker
+    return broker
+
+
+ThisBroker = Annotated[Broker, Depends(_broker)]
+PathId = Annotated[str, Path(pattern=ID_PATTERN)]
+
+FRAME: dict[str, Any] = {frames.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}
+FRAME_BODY: dict[str, Any] = {"requestBody": {"required": True, "content": FRAME}}

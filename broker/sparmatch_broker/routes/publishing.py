@@ -1,0 +1,86 @@
+"""The routes for a publisher's token."""
+
+from asyncio import to_thread
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Request
+
+from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
+from sparmatch_broker.store import batches, tokens, topics
+from sparmatch_common.io.web import Bearer
+from sparmatch_common.wire.batch import Batch
+from sparmatch_common.wire.messages import (
+    NewInvite,
+    NewTopic,
+    Refusal,
+    Roster,
+    TopicState,
+    TopicStatus,
+)
+
+router = APIRouter(prefix="/v1/topics/{topic}", tags=["publisher's token"])
+
+
+async def _owner(broker: ThisBroker, token: Bearer) -> str:
+    return await to_thread(tokens.holder, broker.database, token, "publisher")
+
+
+Owner = Annotated[str, Depends(_owner)]
+
+
+@router.put("")
+async def create_topic(
+    broker: ThisBroker, owner: Owner, topic: PathId, new: NewTopic
+) -> TopicState:
+    """Register a topic. If it is already there, nothing changes."""
+    return await to_thread(topics.create, broker.database, owner, topic, new)
+
+
+@router.get("")
+async def read_topic(broker: ThisBroker, owner: Owner, topic: PathId) -> TopicStatus:
+    """The head, which tells a publisher whether its own state was rolled back."""
+    return await to_thread(topics.status, broker.database, broker.limits, owner, topic)
+
+
+@router.get("/roster")
+async def read_roster(broker: ThisBroker, owner: Owner, topic: PathId) -> Roster:
+    """The sealed requests that a batch must answer."""
+    return await to_thread(topics.roster, broker.database, owner, topic)
+
+
+@router.put("/invites/{invite}", status_code=204)
+async def add_invite(
+    broker: ThisBroker, owner: Owner, topic: PathId, invite: PathId, new: NewInvite
+) -> None:
+    """Admit whoever shows the token with this digest."""
+    await to_thread(topics.add_invite, broker.database, owner, topic, invite, new)
+
+
+@router.post("/revocations", status_code=204)
+async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal: Refusal) -> None:
+    """End the invite that the refusal names, and its subscriptions."""
+    await to_thread(topics.revoke_invite, broker.database, owner, topic, refusal)
+    broker.waker.wake(topic)
+
+
+@router.post("/batches", openapi_extra=FRAME_BODY)
+async def submit_batch(
+    broker: ThisBroker, owner: Owner, topic: PathId, request: Request
+) -> TopicState:
+    """Store and decide a batch. The messages up to the head in the reply are on disk.
+
+    If that head is short of the batch's, the roster was stale or the batch overlapped an earlier
+    one: make it again from the head.
+    """
+    frame = await request.body()
+
+    def accept() -> tuple[TopicState, int]:
+        batch = Batch.from_frame(frame, broker.limits)
+        state, stored = batches.accept(broker.database, owner, topic, batch)
+        return state, len(batch.sizes) if stored else 0
+
+    state, count = await to_thread(accept)
+    broker.metrics.received.inc(len(frame))
+    broker.metrics.accepted.inc(count)
+    broker.waker.wake(topic)
+    return state

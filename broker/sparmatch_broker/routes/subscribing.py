@@ -1,0 +1,159 @@
+"""The routes for an invite's admission token, and for a subscription's own token."""
+
+import base64
+from asyncio import to_thread
+from collections.abc import AsyncIterator
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Request, Response
+
+from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
+from sparmatch_broker.store import deliveries, stock, subscriptions
+from sparmatch_broker.store.deliveries import Delivery
+from sparmatch_broker.store.subscriptions import Subscription
+from sparmatch_common.errors import FormatError
+from sparmatch_common.io import web
+from sparmatch_common.io.web import Bearer
+from sparmatch_common.wire import frames
+from sparmatch_common.wire.messages import (
+    Acknowledgement,
+    Admission,
+    DepositHeader,
+    NewSubscription,
+    SubscriptionStatus,
+)
+
+invited = APIRouter(prefix="/v1/topics/{topic}", tags=["invite's admission token"])
+router = APIRouter(prefix="/v1/subscriptions/{subscription}", tags=["subscription's token"])
+
+
+async def _own(broker: ThisBroker, token: Bearer, subscription: PathId) -> Subscription:
+    return await to_thread(subscriptions.authenticate, broker.database, subscription, token)
+
+
+Own = Annotated[Subscription, Depends(_own)]
+
+
+@invited.get("/schema")
+async def read_schema(broker: ThisBroker, token: Bearer, topic: PathId) -> Admission:
+    """The topic's schema, sealed under a key that the invite carries."""
+    return await to_thread(subscriptions.admission, broker.database, broker.limits, topic, token)
+
+
+@invited.post("/subscriptions")
+async def subscribe(
+    broker: ThisBroker, token: Bearer, topic: PathId, new: NewSubscription
+) -> SubscriptionStatus:
+    """Put a sealed request on the roster. Posting the same one again changes nothing."""
+    id = await to_thread(subscriptions.create, broker.database, broker.limits, topic, token, new)
+    return await to_thread(deliveries.status, broker.database, broker.limits, id)
+
+
+@router.get("")
+async def read_subscription(
+    broker: ThisBroker, own: Own, request: Request, after: web.After = None, wait: web.Wait = 0
+) -> SubscriptionStatus:
+    """How the subscription stands. With `wait`, once the head is past `after`."""
+    waiting = broker.waker.until(
+        (own.topic, own.id),
+        lambda: to_thread(deliveries.status, broker.database, broker.limits, own.id),
+        lambda status: after is None or status.head.sequence > after or status.ended,
+        wait,
+    )
+    return await web.unless_closing(request, waiting)
+
+
+@router.delete("", status_code=204)
+async def unsubscribe(broker: ThisBroker, own: Own) -> None:
+    """End the subscription, and drop what waits for it."""
+    await to_thread(subscriptions.end, broker.database, own)
+    broker.waker.wake(own.id)
+
+
+@router.post("/deposits", openapi_extra=FRAME_BODY)
+async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
+    """Store shares ahead of the messages, and decide what was parked for want of them."""
+    frame = await request.body()
+
+    def deposit() -> SubscriptionStatus:
+        header, parts = frames.unpack(frame, DepositHeader)
+        if len(parts) != 1:
+            raise FormatError("A deposit has one part: its shares, end to end.")
+        stock.deposit(broker.database, broker.limits, own, header, parts[0])
+        stock.settle(broker.database, own)
+        return deliveries.status(broker.database, broker.limits, own.id)
+
+    status = await to_thread(deposit)
+    broker.metrics.received.inc(len(frame))
+    broker.waker.wake(own.id)
+    return status
+
+
+@router.get(
+    "/messages",
+    response_class=Response,
+    responses={200: {"content": {**FRAME, **web.EVENTS}}},
+)
+async def fetch_messages(
+    broker: ThisBroker,
+    own: Own,
+    request: Request,
+    after: web.After = None,
+    wait: web.Wait = 0,
+    limit: web.Limit = 1000,
+    last_event_id: web.LastEventId = None,
+) -> Response:
+    """A delivery frame, as soon as anything after `after` is decided or parked.
+
+    With `Accept: text/event-stream`, a stream of such frames in base64.
+    """
+    if web.wants_events(request):
+        start = after if last_event_id is None else last_event_id
+        return web.event_stream(request, _events(broker, own, start, limit))
+    delivery = await web.unless_closing(request, _next_delivery(broker, own, after, limit, wait))
+    return Response(delivery.to_frame(), media_type=frames.MEDIA_TYPE)
+
+
+@router.post("/ack", status_code=204)
+async def acknowledge(broker: ThisBroker, own: Own, handed_over: Acknowledgement) -> None:
+    """Say that everything up to this sequence has been handed over."""
+    await to_thread(subscriptions.acknowledge, broker.database, own, handed_over.sequence)
+
+
+async def _next_delivery(
+    broker: Broker, own: Subscription, after: int | None, most: int, wait: float, told: int = -1
+) -> Delivery:
+    """`told` is a head under which the subscriber already knows that messages are parked."""
+    after = own.acknowledged if after is None else after
+
+    def look() -> Delivery:
+        # A batch may have been parked just as its deposits came in.
+        stock.settle(broker.database, own)
+        return deliveries.collect(broker.database, broker.limits, own.id, after, most)
+
+    def enough(delivery: Delivery) -> bool:
+        status = delivery.header.status
+        parked = status.stock is not None and status.stock.ahead < 0
+        is_news = status.head.sequence != told if parked else status.ended
+        return delivery.header.through > after or is_news
+
+    delivery = await broker.waker.until((own.topic, own.id), lambda: to_thread(look), enough, wait)
+    broker.metrics.delivered.inc(len(delivery.parts))
+    return delivery
+
+
+async def _events(
+    broker: Broker, own: Subscription, after: int | None, most: int
+) -> AsyncIterator[tuple[int, bytes] | None]:
+    told = -1
+    while True:
+        wait = 0 if told < 0 else web.KEEP_ALIVE_SECONDS
+        delivery = await _next_delivery(broker, own, after, most, wait, told)
+        through, status = delivery.header.through, delivery.header.status
+        if (through, status.head.sequence) == (after, told) and not status.ended:
+            yield None
+        else:
+            yield through, base64.b64encode(delivery.to_frame())
+        if status.ended and status.stock is None and through >= status.decided:
+            return
+        after, told = through, status.head.sequence

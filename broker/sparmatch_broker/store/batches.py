@@ -1,0 +1,143 @@
+"""Accepting a publisher's batch.
+
+The reply depends on the framing, the token, the sequence and the roster, and on nothing else. No
+share, good or bad, and no verdict may raise an error here or change the roster.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from sqlalchemy import Connection, bindparam, exists, select
+
+from sparmatch_broker import matching
+from sparmatch_broker.store import stock, tables, topics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.tables import PAGE_BYTES, decided, parked, payloads, subscriptions
+from sparmatch_broker.store.topics import Topic
+from sparmatch_common.errors import FormatError
+from sparmatch_common.wire.batch import Batch, SectionData
+from sparmatch_common.wire.frames import pack_sizes
+from sparmatch_common.wire.messages import TopicState
+
+Row = dict[str, object]
+
+_MEMBERS = select(
+    subscriptions.c.id,
+    subscriptions.c.shape,
+    exists().where(parked.c.subscription == subscriptions.c.id).label("behind"),
+).where(subscriptions.c.topic == bindparam("topic"), subscriptions.c.final.is_(None))
+_ADVANCE = tables.topics.update().where(tables.topics.c.id == bindparam("topic"))
+
+
+@dataclass
+class _Outcome:
+    decided: list[Row] = field(default_factory=list)
+    parked: list[Row] = field(default_factory=list)
+
+    def add_gap(self, run: Row, reason: str) -> None:
+        self.decided.append({**run, "gap": reason, "verdicts": None, "wraps": None})
+
+
+def accept(database: Database, owner: str, topic_id: str, batch: Batch) -> tuple[TopicState, bool]:
+    """The topic's state afterwards, and whether this call stored the batch.
+
+    A batch is not stored if its roster is stale, or if the head has passed its first sequence.
+    """
+    # Matching takes time, so it is done before the write lock is taken.
+    with database.reading() as db:
+        before = topics.find(db, topic_id, owner=owner)
+        if batch.header.roster != before.roster or batch.header.first <= before.head.sequence:
+            return before.state, False
+        outcome = _decide(db, before, batch)
+    with database.writing() as db:
+        topic = topics.find(db, topic_id, lock=True)
+        if topic.state != before.state:
+            return topic.state, False
+        return _store(db, topic, batch, outcome), True
+
+
+def _decide(db: Connection, topic: Topic, batch: Batch) -> _Outcome:
+    members = {row.id: row for row in db.execute(_MEMBERS, {"topic": topic.id})}
+    if sorted(section.subscription for section in batch.header.sections) != sorted(members):
+        raise FormatError("A batch needs one section for each entry of the roster that it names.")
+    outcome = _Outcome()
+    for section, data in zip(batch.header.sections, batch.sections, strict=True):
+        member = members[section.subscription]
+        if batch.header.first > topic.head.sequence + 1:
+            hole = {"first": topic.head.sequence + 1, "last": batch.header.first - 1}
+            outcome.add_gap({"subscription": member.id, **hole}, "lost")
+        if section.count:
+            _decide_section(db, outcome, batch, member.id, member.shape, member.behind, data)
+    return outcome
+
+
+def _decide_section(
+    db: Connection,
+    outcome: _Outcome,
+    batch: Batch,
+    id: str,
+    shape: bytes,
+    behind: bool,
+    data: SectionData,
+) -> None:
+    decider, head = matching.decider(shape), batch.header.head
+    first, last = batch.header.first, batch.header.first + data.count - 1
+    run: Row = {"subscription": id, "first": first, "last": last}
+    if len(data.shares) != data.count * decider.publisher_bytes:
+        outcome.add_gap(run, "damaged")
+        return
+    size = decider.subscriber_bytes
+    theirs = None if behind else stock.deposited(db, id, size, head.epoch, first, last)
+    if theirs is None:
+        waiting = {"head": head.to_bytes(), "size": len(data.shares), "shares": data.shares}
+        outcome.parked.append({**run, **waiting, "wraps": data.wraps})
+    else:
+        verdicts = matching.decide(decider, data.shares, theirs)
+        outcome.decided.append({**run, "gap": None, "verdicts": verdicts, "wraps": data.wraps})
+
+
+def _store(db: Connection, topic: Topic, batch: Batch, outcome: _Outcome) -> TopicState:
+    header, roster = batch.header, topic.roster
+    if header.sections:  # With nobody on the roster, no one could ever open the payloads.
+        db.execute(payloads.insert(), list(_pages(topic, batch)))
+    if outcome.parked:
+        db.execute(parked.insert(), outcome.parked)
+    if outcome.decided:
+        db.execute(decided.insert(), outcome.decided)
+    spent = [
+        {"subscription": row["subscription"], "last": row["last"]}
+        for row in outcome.decided
+        if row["gap"] is None
+    ]
+    if spent:
+        db.execute(stock.SPEND, spent)
+    for section in header.sections:
+        if section.refusal:
+            db.execute(
+                subscriptions.update()
+                .where(subscriptions.c.id == section.subscription)
+                .values(final=header.first + section.count - 1, refusal=section.refusal.to_bytes())
+            )
+            roster = topics.renew_roster(db, topic.id)
+    accepted = topic.accepted + len(batch.payloads)
+    db.execute(_ADVANCE, {"topic": topic.id, "head": header.head.to_bytes(), "accepted": accepted})
+    return TopicState(head=header.head, roster=roster)
+
+
+def _pages(topic: Topic, batch: Batch) -> Iterator[Row]:
+    now = time.time()
+    start = offset = end = 0
+    for stop, size in enumerate(batch.sizes, 1):
+        end += size
+        if end - offset >= PAGE_BYTES or stop == len(batch.sizes):
+            yield {
+                "topic": topic.id,
+                "first": batch.header.first + start,
+                "last": batch.header.first + stop - 1,
+                "arrived": now,
+                "accepted": topic.accepted + end,
+                "sizes": pack_sizes(batch.sizes[start:stop]),
+                "data": batch.payloads[offset:end],
+            }
+            start, offset = stop, end

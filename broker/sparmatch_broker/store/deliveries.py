@@ -1,0 +1,156 @@
+"""What a subscriber may fetch: its matches, its gaps, and how its subscription stands."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, bindparam, select
+
+from sparmatch_broker.store import stock, subscriptions, topics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.subscriptions import Subscription
+from sparmatch_broker.store.tables import decided, payloads
+from sparmatch_broker.store.topics import Topic
+from sparmatch_common.limits import MIB, Limits
+from sparmatch_common.protocols.deciding import Verdict
+from sparmatch_common.wire import frames
+from sparmatch_common.wire.messages import (
+    WRAP_BYTES,
+    DeliveryHeader,
+    GapRange,
+    GapReason,
+    SubscriptionStatus,
+)
+
+_DELIVERY_BYTES = 4 * MIB
+_RUNS_AT_ONCE = 64
+
+_RUNS = (
+    select(decided)
+    .where(decided.c.subscription == bindparam("id"), decided.c.last > bindparam("after"))
+    .order_by(decided.c.last)
+    .limit(_RUNS_AT_ONCE)
+)
+_PAGE = (
+    select(payloads.c.first, payloads.c.sizes, payloads.c.data)
+    .where(payloads.c.topic == bindparam("topic"), payloads.c.last >= bindparam("sequence"))
+    .order_by(payloads.c.last)
+    .limit(1)
+)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    header: DeliveryHeader
+    parts: list[bytes]
+
+    def to_frame(self) -> bytes:
+        return frames.pack(self.header, self.parts)
+
+
+def status(database: Database, limits: Limits, id: str) -> SubscriptionStatus:
+    with database.reading() as db:
+        subscription = subscriptions.find(db, id)
+        return _status(db, limits, subscription, topics.find(db, subscription.topic))
+
+
+def _status(
+    db: Connection, limits: Limits, subscription: Subscription, topic: Topic
+) -> SubscriptionStatus:
+    waiting = stock.oldest_parked(db, subscription.id)
+    last = topic.head.sequence if subscription.final is None else subscription.final
+    return SubscriptionStatus(
+        head=topic.head,
+        start=subscription.start,
+        decided=waiting[0] - 1 if waiting else last,
+        acknowledged=subscription.acknowledged,
+        stock=stock.wanted(db, limits, subscription, topic.head),
+        ended=subscription.final is not None,
+        refusal=subscription.refusal,
+    )
+
+
+def collect(database: Database, limits: Limits, id: str, after: int | None, most: int) -> Delivery:
+    """At most `most` matches after a sequence: by default the last one acknowledged."""
+    with database.reading() as db:
+        subscription = subscriptions.find(db, id)
+        topic = topics.find(db, subscription.topic)
+        state = _status(db, limits, subscription, topic)
+        after = subscription.acknowledged if after is None else after
+        parcel = _Parcel(db, topic, max(after, subscription.start - 1))
+        parcel.fill(id, state.decided, most)
+    header = DeliveryHeader(
+        through=parcel.through,
+        sequences=tuple(parcel.sequences),
+        gaps=tuple(parcel.gaps),
+        status=state,
+    )
+    return Delivery(header, parcel.parts)
+
+
+class _Parcel:
+    """Moves forward from a sequence, and accounts for each one that it passes."""
+
+    def __init__(self, db: Connection, topic: Topic, after: int) -> None:
+        self.through = after
+        self.sequences: list[int] = []
+        self.parts: list[bytes] = []
+        self.gaps: list[GapRange] = []
+        self._db = db
+        self._topic = topic
+        self._size = 0
+        self._page: dict[int, memoryview] = {}
+
+    def fill(self, id: str, end: int, most: int) -> None:
+        self._skip_to(min(self._topic.expired, end), "expired")
+        if self.through >= end:
+            return
+        runs = self._db.execute(_RUNS, {"id": id, "after": self.through}).all()
+        for run in runs:
+            self._skip_to(min(run.first - 1, end), "lost")
+            if run.first > end:
+                return
+            if run.gap:
+                self._skip_to(run.last, run.gap)
+                continue
+            for index in _not_misses(run.verdicts, self.through + 1 - run.first):
+                if len(self.parts) + len(self.gaps) >= most or self._size >= _DELIVERY_BYTES:
+                    return
+                self.through = run.first + index - 1
+                wrap = run.wraps[index * WRAP_BYTES : (index + 1) * WRAP_BYTES]
+                self._take_next(run.verdicts[index], wrap)
+            self.through = run.last
+        if len(runs) < _RUNS_AT_ONCE:
+            self._skip_to(end, "lost")
+
+    def _take_next(self, verdict: int, wrap: bytes) -> None:
+        sequence = self.through + 1
+        if verdict != Verdict.MATCH:
+            self._skip_to(sequence, "damaged")
+        elif (payload := self._payload(sequence)) is None:
+            self._skip_to(sequence, "lost")
+        else:
+            self.sequences.append(sequence)
+            self.parts.append(wrap + payload)
+            self._size += len(payload)
+            self.through = sequence
+
+    def _payload(self, sequence: int) -> memoryview | None:
+        if sequence not in self._page:
+            row = self._db.execute(_PAGE, {"topic": self._topic.id, "sequence": sequence}).first()
+            if row is not None:
+                pieces = frames.split(row.data, frames.unpack_sizes(row.sizes))
+                self._page = dict(enumerate(pieces, row.first))
+        return self._page.get(sequence)
+
+    def _skip_to(self, last: int, reason: GapReason) -> None:
+        if last <= self.through:
+            return
+        first = self.through + 1
+        if self.gaps and (self.gaps[-1].last, self.gaps[-1].reason) == (self.through, reason):
+            first = self.gaps.pop().first
+        self.gaps.append(GapRange(first=first, last=last, reason=reason))
+        self.through = last
+
+
+def _not_misses(verdicts: bytes, start: int) -> Iterator[int]:
+    return (index for index in range(start, len(verdicts)) if verdicts[index] != Verdict.MISS.value)

@@ -1,0 +1,137 @@
+"""Deposited shares, and the publisher's shares that are parked until theirs arrive.
+
+A subscription's messages are decided in order: while one is parked, all later ones are too. So its
+deposits for an epoch are one unbroken run, and whatever lies behind a decision can go.
+"""
+
+from sqlalchemy import Connection, bindparam, select
+
+from sparmatch_broker import matching
+from sparmatch_broker.store import subscriptions, topics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.subscriptions import Subscription
+from sparmatch_broker.store.tables import PAGE_BYTES, decided, deposits, parked
+from sparmatch_common.errors import FormatError, LimitError
+from sparmatch_common.limits import Limits
+from sparmatch_common.shares import intact
+from sparmatch_common.wire.frames import Buffer
+from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, Stock
+
+_IN_EPOCH = (deposits.c.subscription == bindparam("id")) & (deposits.c.epoch == bindparam("epoch"))
+_STOCKED = select(deposits.c.last).where(_IN_EPOCH).order_by(deposits.c.last.desc()).limit(1)
+_PAGES = (
+    select(deposits.c.first, deposits.c.shares)
+    .where(_IN_EPOCH, deposits.c.last >= bindparam("first"), deposits.c.first <= bindparam("last"))
+    .order_by(deposits.c.last)
+)
+_OLDEST_PARKED = (
+    select(parked.c.first, parked.c.last, parked.c.head)
+    .where(parked.c.subscription == bindparam("id"))
+    .order_by(parked.c.last)
+    .limit(1)
+)
+SPEND = deposits.delete().where(
+    deposits.c.subscription == bindparam("subscription"), deposits.c.last <= bindparam("last")
+)
+
+
+def oldest_parked(db: Connection, id: str) -> tuple[int, int, Head] | None:
+    row = db.execute(_OLDEST_PARKED, {"id": id}).first()
+    return None if row is None else (row.first, row.last, Head.from_bytes(row.head))
+
+
+def _stocked(db: Connection, id: str, epoch: str) -> int:
+    return db.scalar(_STOCKED, {"id": id, "epoch": epoch}) or 0
+
+
+def deposited(
+    db: Connection, id: str, size: int, epoch: str, first: int, last: int
+) -> Buffer | None:
+    """The subscriber's shares for these sequences, if they are all here."""
+    if _stocked(db, id, epoch) < last:
+        return None
+    pages = db.execute(_PAGES, {"id": id, "epoch": epoch, "first": first, "last": last}).all()
+    if not pages or pages[0].first > first:
+        return None
+    skip, length = (first - pages[0].first) * size, (last - first + 1) * size
+    shares = memoryview(b"".join(page.shares for page in pages))[skip : skip + length]
+    return shares if len(shares) == length else None
+
+
+def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Head) -> Stock | None:
+    first = head.sequence + 1
+    if waiting := oldest_parked(db, subscription.id):
+        first, _, parked_under = waiting
+        head = head if parked_under.epoch == head.epoch else parked_under
+    elif subscription.final is not None:
+        return None
+    next = max(first, _stocked(db, subscription.id, head.epoch) + 1)
+    if subscription.final is None:
+        furthest = head.sequence + max(
+            1, limits.deposit_bytes // subscription.decider.subscriber_bytes
+        )
+    else:
+        furthest = subscription.final
+    room = max(0, min(furthest, MAX_SEQUENCE - 1) - next + 1)
+    return Stock(head=head, next=min(next, MAX_SEQUENCE), room=room)
+
+
+def deposit(
+    database: Database,
+    limits: Limits,
+    subscription: Subscription,
+    header: DepositHeader,
+    shares: memoryview,
+) -> None:
+    """Stores the shares that are wanted. The rest were here already, or have come too late."""
+    size = subscription.decider.subscriber_bytes
+    if len(shares) % size or not intact(matching.rows(shares, size)).all():
+        raise FormatError("These shares are damaged, or not of this shape. Send them again.")
+    with database.writing() as db:
+        subscription = subscriptions.find(db, subscription.id, lock=True)
+        stock = wanted(db, limits, subscription, topics.find(db, subscription.topic).head)
+        if stock is None or header.epoch != stock.head.epoch or header.first > stock.next:
+            return
+        shares = shares[(stock.next - header.first) * size :]
+        if subscription.final is None and len(shares) > stock.room * size:
+            raise LimitError(f"There is room for {stock.room} more shares. Deposit fewer.")
+        shares = shares[: stock.room * size]
+        step = max(1, PAGE_BYTES // size)
+        pages = [shares[at : at + step * size] for at in range(0, len(shares), step * size)]
+        rows = [
+            {"first": first, "last": first + len(page) // size - 1, "shares": page}
+            for first, page in zip(range(stock.next, MAX_SEQUENCE, step), pages, strict=False)
+        ]
+        if rows:
+            own = deposits.insert().values(subscription=subscription.id, epoch=header.epoch)
+            db.execute(own, rows)
+
+
+def ready(db: Connection, id: str) -> tuple[int, int, str] | None:
+    """The oldest parked run and its epoch, if its deposits have come."""
+    if waiting := oldest_parked(db, id):
+        first, last, head = waiting
+        if _stocked(db, id, head.epoch) >= last:
+            return first, last, head.epoch
+    return None
+
+
+def settle(database: Database, subscription: Subscription) -> None:
+    """Decides what is parked, oldest first, as far as the deposits reach."""
+    id, decider = subscription.id, subscription.decider
+    while True:
+        with database.reading() as db:
+            if (run := ready(db, id)) is None:
+                return
+            first, last, epoch = run
+            this = (parked.c.subscription == id) & (parked.c.last == last)
+            row = db.execute(select(parked.c.shares, parked.c.wraps).where(this)).one()
+            theirs = deposited(db, id, decider.subscriber_bytes, epoch, first, last)
+        outcome: dict[str, object] = {"gap": "damaged"}
+        if theirs is not None:
+            outcome = {"verdicts": matching.decide(decider, row.shares, theirs), "wraps": row.wraps}
+        with database.writing() as db:
+            if db.execute(parked.delete().where(this)).rowcount:
+                run_key = {"subscription": id, "last": last}
+                db.execute(decided.insert(), {**run_key, "first": first, **outcome})
+                db.execute(SPEND, run_key)

@@ -1,0 +1,157 @@
+"""Subscriptions: the subscriber's side of registration."""
+
+import hmac
+import time
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, bindparam, func, select
+
+from sparmatch_broker import matching
+from sparmatch_broker.store import topics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.tables import (
+    decided,
+    deposits,
+    invites,
+    parked,
+    requests,
+    schemas,
+    subscriptions,
+)
+from sparmatch_common.errors import AccessError, ConflictError, LimitError
+from sparmatch_common.limits import Limits
+from sparmatch_common.protocols.deciding import Decider
+from sparmatch_common.wire.messages import (
+    Admission,
+    NewSubscription,
+    Refusal,
+    subscription_id,
+    token_digest,
+)
+
+_SUBSCRIPTION = select(subscriptions).where(subscriptions.c.id == bindparam("id"))
+_SUBSCRIPTION_LOCKED = _SUBSCRIPTION.with_for_update()
+
+
+@dataclass(frozen=True)
+class Subscription:
+    id: str
+    topic: str
+    token: str
+    decider: Decider
+    start: int
+    acknowledged: int
+    final: int | None
+    refusal: Refusal | None
+
+
+def find(db: Connection, id: str, *, lock: bool = False) -> Subscription:
+    row = db.execute(_SUBSCRIPTION_LOCKED if lock else _SUBSCRIPTION, {"id": id}).first()
+    if row is None:
+        raise _not_yours()
+    refusal = Refusal.from_bytes(row.refusal) if row.refusal else None
+    decider = matching.decider(row.shape)
+    return Subscription(
+        id, row.topic, row.token, decider, row.start, row.acknowledged, row.final, refusal
+    )
+
+
+def authenticate(database: Database, id: str, token: str) -> Subscription:
+    with database.reading() as db:
+        subscription = find(db, id)
+    if not hmac.compare_digest(subscription.token, token_digest(token)):
+        raise _not_yours()
+    return subscription
+
+
+def _not_yours() -> AccessError:
+    return AccessError("No subscription has this id and this token. Subscribe again.")
+
+
+def _invite(db: Connection, topic: str, token: str) -> str:
+    invite: str | None = db.scalar(
+        select(invites.c.id).where(
+            invites.c.topic == topic, invites.c.admission == token_digest(token), ~invites.c.revoked
+        )
+    )
+    if invite is None:
+        raise AccessError("This invite is unknown or revoked. Ask the publisher for a new one.")
+    return invite
+
+
+def admission(database: Database, limits: Limits, topic: str, token: str) -> Admission:
+    with database.reading() as db:
+        _invite(db, topic, token)
+        sealed = db.execute(select(schemas.c.sealed).where(schemas.c.topic == topic)).scalar_one()
+        head = topics.find(db, topic).head
+    return Admission(sealed_schema=sealed, head=head, share_bytes=limits.share_bytes)
+
+
+def create(
+    database: Database, limits: Limits, topic_id: str, token: str, new: NewSubscription
+) -> str:
+    """Returns the id. The subscription covers every batch that is accepted after this."""
+    with database.reading() as db:
+        _invite(db, topic_id, token)
+    id, shape = subscription_id(new.request), new.shape.to_bytes()
+    matching.require_affordable(new.shape, limits)
+    with database.writing() as db:
+        topic = topics.find(db, topic_id, lock=True)
+        invite = _invite(db, topic_id, token)
+        same = {"topic": topic_id, "invite": invite, "token": new.token, "shape": shape}
+        if row := db.execute(_SUBSCRIPTION, {"id": id}).mappings().first():
+            if any(row[name] != value for name, value in same.items()):
+                raise ConflictError("This request was posted before, differently. Make a new one.")
+            return id
+        _require_room(db, limits, topic_id, invite)
+        now, sequence = time.time(), topic.head.sequence
+        db.execute(
+            subscriptions.insert().values(
+                id=id, start=sequence + 1, acknowledged=sequence, created=now, seen=now, **same
+            )
+        )
+        db.execute(requests.insert().values(subscription=id, sealed=new.request))
+        topics.renew_roster(db, topic_id)
+    return id
+
+
+def _require_room(db: Connection, limits: Limits, topic: str, invite: str) -> None:
+    everyone = select(func.count()).where(topics.live(topic))
+    for count, limit, whose in (
+        (everyone, limits.subscriptions_per_topic, "topic"),
+        (
+            everyone.where(subscriptions.c.invite == invite),
+            limits.subscriptions_per_invite,
+            "invite",
+        ),
+    ):
+        if db.execute(count).scalar_one() >= limit:
+            raise LimitError(
+                f"This {whose} has its limit of {limit} subscriptions. End one, or ask the "
+                f"operator to raise subscriptions_per_{whose}."
+            )
+
+
+def acknowledge(database: Database, subscription: Subscription, sequence: int) -> None:
+    with database.writing() as db:
+        sequence = min(sequence, topics.find(db, subscription.topic).head.sequence)
+        db.execute(
+            subscriptions.update()
+            .where(subscriptions.c.id == subscription.id, subscriptions.c.acknowledged < sequence)
+            .values(acknowledged=sequence)
+        )
+
+
+def end(database: Database, subscription: Subscription) -> None:
+    """Drops all that waits for it. Its row stays, so that its request cannot be posted again."""
+    id = subscription.id
+    with database.writing() as db:
+        topics.find(db, subscription.topic, lock=True)
+        db.execute(
+            subscriptions.update()
+            .where(subscriptions.c.id == id)
+            .values(final=subscription.start - 1)
+        )
+        for table in (requests, deposits, parked, decided):
+            db.execute(table.delete().where(table.c.subscription == id))
+        topics.renew_roster(db, subscription.topic)

@@ -1,0 +1,134 @@
+"""The broker's tables. A run of sequences is always `first` to `last`, both included."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+FORMAT = 1
+
+metadata = MetaData()
+
+
+def _run(name: str, owner: str, *columns: Column) -> Table:  # type: ignore[type-arg]
+    return Table(
+        name,
+        metadata,
+        Column(owner, Text, primary_key=True),
+        # Keyed by the end, so that "the first run after n" is one step in the index.
+        Column("last", BigInteger, primary_key=True, autoincrement=False),
+        Column("first", BigInteger, nullable=False),
+        *columns,
+    )
+
+
+stored_format = Table("stored_format", metadata, Column("version", Integer, nullable=False))
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("created", Double, nullable=False),
+)
+
+topics = Table(
+    "topics",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False, index=True),
+    Column("name", Text, nullable=False),
+    Column("head", LargeBinary, nullable=False),
+    Column("roster", Text, nullable=False),
+    # Payload bytes ever accepted, and the last sequence that retention has removed.
+    Column("accepted", BigInteger, nullable=False),
+    Column("expired", BigInteger, nullable=False),
+)
+
+# Apart from `topics`, whose row is written again with every batch.
+schemas = Table(
+    "schemas",
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
+
+invites = Table(
+    "invites",
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("admission", Text, nullable=False, index=True),
+    Column("revoked", Boolean, nullable=False),
+)
+
+subscriptions = Table(
+    "subscriptions",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("topic", Text, nullable=False, index=True),
+    Column("invite", Text, nullable=False),
+    Column("token", Text, nullable=False),
+    Column("shape", LargeBinary, nullable=False),
+    Column("start", BigInteger, nullable=False),
+    Column("acknowledged", BigInteger, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("seen", Double, nullable=False),
+    # Null while it is on the roster; then the last sequence that it covers.
+    Column("final", BigInteger),
+    Column("refusal", LargeBinary),
+)
+
+# Apart from `subscriptions`, whose row is written again with every acknowledgement.
+requests = Table(
+    "requests",
+    metadata,
+    Column("subscription", Text, primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
+
+# Every payload, matched or not, so that what a batch writes does not depend on its verdicts.
+payloads = _run(
+    "payloads",
+    "topic",
+    Column("arrived", Double, nullable=False),
+    Column("accepted", BigInteger, nullable=False),  # `topics.accepted`, this run included
+    Column("sizes", LargeBinary, nullable=False),
+    Column("data", LargeBinary, nullable=False),
+)
+
+deposits = _run(
+    "deposits",
+    "subscription",
+    Column("epoch", Text, primary_key=True),
+    Column("shares", LargeBinary, nullable=False),
+)
+
+parked = _run(
+    "parked",
+    "subscription",
+    Column("head", LargeBinary, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("wraps", LargeBinary, nullable=False),
+    Column("shares", LargeBinary, nullable=False),
+)
+
+# Either a gap's reason, or one verdict and one wrapped key for each sequence.
+decided = _run(
+    "decided",
+    "subscription",
+    Column("gap", Text),
+    Column("verdicts", LargeBinary),
+    Column("wraps", LargeBinary),
+)
+
+PAGE_BYTES = 256 << 10
+"""Payloads and deposits are stored in runs of about this size, so that one is cheap to fetch."""

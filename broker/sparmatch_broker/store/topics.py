@@ -1,0 +1,129 @@
+"""Topics, their invites and their rosters: the publisher's side of registration.
+
+Whatever changes a topic's head or roster first locks the topic's row.
+"""
+
+import secrets
+from dataclasses import dataclass
+
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
+
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.tables import invites, requests, schemas, subscriptions, topics
+from sparmatch_common.errors import ConflictError, NotFoundError
+from sparmatch_common.limits import Limits
+from sparmatch_common.wire.messages import (
+    ID_BYTES,
+    BatchLimits,
+    Head,
+    NewInvite,
+    NewTopic,
+    Refusal,
+    Roster,
+    RosterEntry,
+    TopicState,
+    TopicStatus,
+)
+
+_TOPIC = select(topics).where(topics.c.id == bindparam("id"))
+_TOPIC_LOCKED = _TOPIC.with_for_update()
+
+
+@dataclass(frozen=True)
+class Topic:
+    id: str
+    head: Head
+    roster: str
+    accepted: int
+    expired: int
+
+    @property
+    def state(self) -> TopicState:
+        return TopicState(head=self.head, roster=self.roster)
+
+
+def find(db: Connection, id: str, *, owner: str | None = None, lock: bool = False) -> Topic:
+    """Another owner's topic is as good as absent."""
+    row = db.execute(_TOPIC_LOCKED if lock else _TOPIC, {"id": id}).first()
+    if row is None or owner not in (None, row.owner):
+        raise NotFoundError("There is no such topic under this token. Check the token.")
+    return Topic(id, Head.from_bytes(row.head), row.roster, row.accepted, row.expired)
+
+
+def live(topic: str) -> ColumnElement[bool]:
+    return (subscriptions.c.topic == topic) & subscriptions.c.final.is_(None)
+
+
+def renew_roster(db: Connection, topic: str) -> str:
+    # Random rather than counted, so that a database restored from a backup repeats no version.
+    version = secrets.token_hex(ID_BYTES)
+    db.execute(topics.update().where(topics.c.id == topic).values(roster=version))
+    return version
+
+
+def create(database: Database, owner: str, id: str, new: NewTopic) -> TopicState:
+    with database.writing() as db:
+        holder = db.scalar(select(topics.c.owner).where(topics.c.id == id))
+        if holder is None:
+            row = {"id": id, "owner": owner, "name": new.name, "head": new.head.to_bytes()}
+            db.execute(topics.insert().values(roster="", accepted=0, expired=0, **row))
+            db.execute(schemas.insert().values(topic=id, sealed=new.sealed_schema))
+            renew_roster(db, id)
+        elif holder != owner:
+            raise ConflictError("This topic was made under another name's token. Use that one.")
+        return find(db, id).state
+
+
+def status(database: Database, limits: Limits, owner: str, id: str) -> TopicStatus:
+    with database.reading() as db:
+        topic = find(db, id, owner=owner)
+        count = db.execute(select(func.count()).where(live(id))).scalar_one()
+    accepts = BatchLimits(**{name: getattr(limits, name) for name in BatchLimits.model_fields})
+    return TopicStatus(head=topic.head, roster=topic.roster, subscriptions=count, limits=accepts)
+
+
+def roster(database: Database, owner: str, id: str) -> Roster:
+    entries = (
+        select(subscriptions.c.invite, requests.c.sealed)
+        .join(requests, requests.c.subscription == subscriptions.c.id)
+        .where(live(id))
+        .order_by(subscriptions.c.created)
+    )
+    ended = select(subscriptions.c.id).where(
+        subscriptions.c.topic == id, subscriptions.c.final.is_not(None)
+    )
+    admitting = select(invites.c.id).where(invites.c.topic == id, ~invites.c.revoked)
+    with database.reading() as db:
+        return Roster(
+            version=find(db, id, owner=owner).roster,
+            entries=tuple(RosterEntry(invite=a, request=b) for a, b in db.execute(entries)),
+            ended=tuple(db.scalars(ended)),
+            invites=tuple(db.scalars(admitting)),
+        )
+
+
+def add_invite(database: Database, owner: str, topic: str, id: str, new: NewInvite) -> None:
+    with database.writing() as db:
+        find(db, topic, owner=owner, lock=True)
+        known = select(invites.c.id).where(invites.c.topic == topic, invites.c.id == id)
+        if db.scalar(known) is None:
+            db.execute(
+                invites.insert().values(topic=topic, id=id, admission=new.admission, revoked=False)
+            )
+
+
+def revoke_invite(database: Database, owner: str, id: str, refusal: Refusal) -> None:
+    """The invite's subscriptions still get what was published before this."""
+    with database.writing() as db:
+        topic = find(db, id, owner=owner, lock=True)
+        db.execute(
+            invites.update()
+            .where(invites.c.topic == id, invites.c.id == refusal.subject)
+            .values(revoked=True)
+        )
+        db.execute(
+            subscriptions.update()
+            .where(live(id), subscriptions.c.invite == refusal.subject)
+            .values(final=topic.head.sequence, refusal=refusal.to_bytes())
+        )
+        renew_roster(db, id)
