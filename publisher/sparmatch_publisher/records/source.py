@@ -7,7 +7,7 @@ import stat
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Self, cast
+from typing import BinaryIO, Self, cast
 
 from sparmatch_common.errors import InputError, RecordError
 from sparmatch_common.jsonio import Record
@@ -27,10 +27,11 @@ def read_records(source: Path | None, schema: Schema | None) -> "RecordSource":
     if source is None:
         if sys.stdin is None:
             raise InputError("Standard input is closed. Name a file to read.")
-        stdin = cast(io.BufferedIOBase, sys.stdin.buffer)
+        # Unbuffered, so that a thread left waiting on it holds no lock when the process ends.
+        stdin = cast(BinaryIO, getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))
         return RecordSource(stdin, "standard input", schema, owned=False)
     try:
-        return RecordSource(source.open("rb"), str(source), schema, owned=True)
+        return RecordSource(source.open("rb", buffering=0), str(source), schema, owned=True)
     except OSError as error:
         raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
 
@@ -41,9 +42,7 @@ class RecordSource:
     An unreadable record raises a `RecordError`, after all records before it have been yielded.
     """
 
-    def __init__(
-        self, stream: io.BufferedIOBase, name: str, schema: Schema | None, *, owned: bool
-    ) -> None:
+    def __init__(self, stream: BinaryIO, name: str, schema: Schema | None, *, owned: bool) -> None:
         self._stream = stream
         self._name = name
         self._schema = schema
@@ -98,7 +97,7 @@ class RecordSource:
 
     def _read(self) -> bytes:
         try:
-            block = self._stream.read1(_BLOCK_BYTES)
+            block = self._stream.read(_BLOCK_BYTES)
         except OSError as error:
             raise InputError(f"Cannot read {self._name}: {error}. Check it and retry.") from None
         self.position += len(block)
@@ -121,7 +120,7 @@ def _chunked(records: Iterator[Record]) -> Iterator[list[Record]]:
         yield chunk
 
 
-def _size(stream: io.BufferedIOBase) -> int | None:
+def _size(stream: BinaryIO) -> int | None:
     try:
         status = os.fstat(stream.fileno())
     except OSError:

@@ -1,0 +1,221 @@
+"""The publisher's Python API."""
+
+import hashlib
+from asyncio import to_thread
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from sparmatch_common.errors import (
+    AccessError,
+    InputError,
+    NotFoundError,
+    SparmatchError,
+)
+from sparmatch_common.io.blocking import Blocking, blocking
+from sparmatch_common.io.link import Connections, checked_address
+from sparmatch_common.io.settings import DEFAULT_BROKER, Settings
+from sparmatch_common.keys import Secret
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.pairing.invite import Invite
+from sparmatch_common.schema import Schema
+from sparmatch_common.wire.messages import require_name
+from sparmatch_publisher.home import Home
+from sparmatch_publisher.reports import InviteReport, TopicReport
+from sparmatch_publisher.runs import Item, WithBody, make_runs
+from sparmatch_publisher.sender import Sender
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """The broker has `count` messages on disk, with the sequences `first` to `last`."""
+
+    count: int
+    first: int | None = None
+    last: int | None = None
+
+
+class QueuedError(SparmatchError):
+    """The messages are safe in the outbox, but the broker does not have them all yet.
+
+    They go out with the next `publish` or `flush`, so publishing them again would double them.
+    """
+
+    def __init__(self, cause: SparmatchError, count: int) -> None:
+        super().__init__(
+            f"{cause} The last {count:,} record(s) wait in the outbox, and go out with the next "
+            "publish: do not send them again."
+        )
+        self.count = count
+
+
+class AsyncPublisher:
+    """A publisher for asyncio. Arguments that are left out come from SPARMATCH_* variables."""
+
+    def __init__(
+        self,
+        home: str | Path | None = None,
+        *,
+        broker: str | None = None,
+        token: str | None = None,
+        **settings: Any,
+    ) -> None:
+        self.settings = Settings.load(home=home, broker=broker, token=token, **settings)
+        self._home = Home(self.settings.home)
+        self._connections = Connections(self.settings)
+        self._senders: dict[str, Sender] = {}
+
+    async def create_topic(self, topic: str, schema: Schema) -> None:
+        """Makes the topic's keys and registers it. With the same schema, safe to repeat."""
+        if self.settings.token is None:
+            raise AccessError(
+                "A topic needs a publisher's token. The broker's operator makes one with "
+                "`sparmatch broker token NAME`; put it in SPARMATCH_TOKEN."
+            )
+        broker = self._connections.link(DEFAULT_BROKER, self.settings.token).address
+        is_new = self._home.add_topic(
+            require_name(topic, "topic"), schema, broker, self.settings.token
+        )
+        sender = self.sender(topic)
+        try:
+            await sender.register()
+        except SparmatchError:
+            if is_new:
+                self._senders.pop(topic).close()
+                self._home.remove_topic(sender.topic.id)
+            raise
+
+    async def schema(self, topic: str) -> Schema:
+        return self.sender(topic).topic.schema
+
+    async def invite(
+        self, topic: str, *, address: str | None = None, share_limit: int = LIMITS.share_bytes
+    ) -> str:
+        """One line for one subscriber, to be passed outside the broker.
+
+        `address` is the broker's as the subscriber reaches it. `share_limit` caps the bytes that
+        each of the invite's subscriptions may cost for one message.
+        """
+        if not 0 < share_limit < 1 << 32:
+            raise InputError("The share limit must be a number of bytes between 1 and 4 GiB.")
+        sender, secret = self.sender(topic), Secret.random()
+        invite = Invite(
+            checked_address(address or sender.link.address),
+            topic,
+            sender.topic.keys.identity,
+            secret,
+            sender.topic.keys.schema_key,
+            hashlib.sha256(sender.topic.schema_text).digest(),
+        )
+        await sender.start()
+        await sender.register_invite(secret)
+        self._home.add_invite(sender.topic.id, secret, share_limit)
+        return invite.to_line()
+
+    async def revoke(self, topic: str, invite: str) -> None:
+        """Ends an invite and its subscriptions. `invite` is its id, or the line itself."""
+        sender = self.sender(topic)
+        id = Invite.from_line(invite).id if invite.startswith("sparmatch") else invite
+        if id not in self._home.invites(sender.topic.id):
+            raise NotFoundError(
+                f"The topic {topic!r} has no such invite. `sparmatch status` lists their ids."
+            )
+        self._home.revoke_invite(id)
+        await sender.revoke(id)
+
+    async def publish(
+        self, topic: str, records: Item | Iterable[Item], *, body: bytes | None = None
+    ) -> Receipt:
+        """Returns once the broker has the record, or all the records, on disk.
+
+        If one does not fit the schema, this raises RecordError and publishes none. `body` goes
+        with a single record; in a list, use `WithBody`.
+        """
+        items = _items(records, body)
+        sender = self.sender(topic)
+        limits = await sender.start()
+        frozen = await to_thread(
+            lambda: sender.outbox.freeze(
+                make_runs(sender.topic.schema, items, limits.payload_bytes)
+            )
+        )
+        if not frozen:
+            await sender.flush()
+            return Receipt(0)
+        try:
+            await sender.flush(frozen[-1].ticket)
+        except SparmatchError as error:
+            raise QueuedError(error, len(items)) from error
+        return Receipt(len(items), frozen[0].first, frozen[-1].last)
+
+    async def flush(self, topic: str) -> None:
+        """Sends whatever an interrupted `publish` left in the outbox."""
+        await self.sender(topic).flush()
+
+    async def status(self) -> list[TopicReport]:
+        """How each topic stands. A broker that is away is reported, not waited for."""
+        return [await self._report(self.sender(name)) for name in self._home.topic_names()]
+
+    async def _report(self, sender: Sender) -> TopicReport:
+        subscriptions = problem = None
+        try:
+            subscriptions = (await sender.status(sender.link.hurried())).subscriptions
+        except SparmatchError as error:
+            problem = str(error)
+        counters = sender.outbox.counters()
+        return TopicReport(
+            name=sender.topic.name,
+            broker=sender.link.address,
+            published=counters.accepted,
+            queued=counters.frozen - counters.accepted,
+            subscriptions=subscriptions,
+            invites=[
+                InviteReport.of(invite) for invite in self._home.invites(sender.topic.id).values()
+            ],
+            problem=problem,
+        )
+
+    def sender(self, name: str) -> Sender:
+        if name not in self._senders:
+            topic = self._home.topic(require_name(name, "topic"))
+            link = self._connections.link(topic.broker, self.settings.token or topic.token)
+            self._senders[name] = Sender(self._home, topic, link)
+        return self._senders[name]
+
+    async def aclose(self) -> None:
+        await self._connections.aclose()
+        for sender in self._senders.values():
+            sender.close()
+        self._home.file.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+
+def _items(records: Item | Iterable[Item], body: bytes | None) -> list[Item]:
+    if isinstance(records, Mapping):
+        return [records if body is None else WithBody(records, body)]
+    if body is not None:
+        raise InputError("A body goes with one record. In a list, use WithBody(record, body).")
+    if isinstance(records, Iterable) and not isinstance(records, str | bytes):
+        return list(records)
+    return [records]
+
+
+class Publisher(Blocking[AsyncPublisher]):
+    """A publisher for scripts, with the arguments and methods of `AsyncPublisher`."""
+
+    def __init__(self, home: str | Path | None = None, **settings: Any) -> None:
+        super().__init__(AsyncPublisher(home, **settings))
+
+    create_topic = blocking(AsyncPublisher.create_topic)
+    schema = blocking(AsyncPublisher.schema)
+    invite = blocking(AsyncPublisher.invite)
+    revoke = blocking(AsyncPublisher.revoke)
+    publish = blocking(AsyncPublisher.publish)
+    flush = blocking(AsyncPublisher.flush)
+    status = blocking(AsyncPublisher.status)

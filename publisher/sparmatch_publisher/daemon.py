@@ -1,0 +1,131 @@
+"""The publisher as a loopback REST service, for programs in any language."""
+
+import io
+from asyncio import to_thread
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Path, Request
+from pydantic import BaseModel, Field
+
+from sparmatch_common import jsonio
+from sparmatch_common.errors import FormatError
+from sparmatch_common.io.daemon import guarded_router
+from sparmatch_common.io.web import make_app
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.model import Binary, Model
+from sparmatch_common.pairing.invite import Invite
+from sparmatch_common.schema import Schema
+from sparmatch_common.wire.messages import NAME_PATTERN
+from sparmatch_publisher.client import AsyncPublisher, Receipt
+from sparmatch_publisher.records import RecordSource
+from sparmatch_publisher.reports import TopicReport
+from sparmatch_publisher.runs import WithBody
+
+TopicName = Annotated[str, Path(pattern=NAME_PATTERN)]
+
+_OBJECT = {"type": "object"}
+_TEXT = {"schema": {"type": "string"}}
+_RECORD_FILES = ("text/csv", "application/jsonl", "application/x-ndjson")
+
+
+class Created(BaseModel):
+    topic: str
+
+
+class Invited(BaseModel):
+    id: str
+    invite: str
+
+
+class RecordWithBody(Model):
+    record: dict[str, Any]
+    body: Binary = Field(description="The body, in base64.")
+
+
+def _body(json_schema: dict[str, Any], *text_types: str) -> dict[str, Any]:
+    content = {"application/json": {"schema": json_schema}, **dict.fromkeys(text_types, _TEXT)}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def _media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _json(data: bytes) -> Any:
+    """Parsed here rather than by FastAPI, whose floats would lose digits."""
+    try:
+        return jsonio.loads(data)
+    except FormatError as error:
+        raise FormatError(
+            f"The body cannot be read: {error}. Send JSON, or name the format in Content-Type."
+        ) from None
+
+
+def create_app(publisher: AsyncPublisher) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        async with publisher:
+            yield
+
+    router = guarded_router(publisher.settings)
+
+    @router.get("/topics")
+    async def list_topics() -> list[TopicReport]:
+        """How each topic stands, with its invites."""
+        return await publisher.status()
+
+    @router.put("/topics/{topic}", openapi_extra=_body(_OBJECT, "application/toml"))
+    async def create_topic(topic: TopicName, request: Request) -> Created:
+        """Make a topic. The body is its schema, as TOML or as the same structure in JSON."""
+        data = await request.body()
+        is_json = data.lstrip().startswith(b"{")
+        schema = Schema.from_dict(_json(data)) if is_json else Schema.from_toml(data)
+        await publisher.create_topic(topic, schema)
+        return Created(topic=topic)
+
+    @router.post("/topics/{topic}/invites")
+    async def invite(topic: TopicName) -> Invited:
+        """Make one invite, for one subscriber."""
+        line = await publisher.invite(topic)
+        return Invited(id=Invite.from_line(line).id, invite=line)
+
+    @router.delete("/topics/{topic}/invites/{invite}", status_code=204)
+    async def revoke(topic: TopicName, invite: str) -> None:
+        """End an invite and its subscriptions."""
+        await publisher.revoke(topic, invite)
+
+    @router.post(
+        "/topics/{topic}/messages",
+        openapi_extra=_body(
+            {"oneOf": [_OBJECT, {"type": "array", "items": _OBJECT}]}, *_RECORD_FILES
+        ),
+    )
+    async def publish(topic: TopicName, request: Request) -> Receipt:
+        """Publish a record, a list of records, or a file of them: all, or none if one is bad."""
+        schema, data = await publisher.schema(topic), await request.body()
+        if _media_type(request) in _RECORD_FILES:
+            source = RecordSource(io.BytesIO(data), "the body", schema, owned=True)
+            records = await to_thread(lambda: [record for chunk in source for record in chunk])
+        else:
+            records = await to_thread(_json, data)
+        return await publisher.publish(topic, records)
+
+    @router.post("/topics/{topic}/bodies", openapi_extra=_body(RecordWithBody.model_json_schema()))
+    async def publish_with_body(topic: TopicName, request: Request) -> Receipt:
+        """Publish one record with a binary body."""
+        data = await request.body()
+        body = RecordWithBody.from_bytes(data).body
+        return await publisher.publish(topic, WithBody(_json(data)["record"], body))
+
+    app = make_app(
+        "The sparmatch publisher",
+        "Takes plain records, and sends the broker only shares and ciphertext.",
+        lambda path: (
+            LIMITS.daemon_bytes if path.endswith(("/messages", "/bodies")) else LIMITS.json_bytes
+        ),
+        lifespan,
+    )
+    app.include_router(router)
+    return app

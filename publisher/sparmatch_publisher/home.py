@@ -1,0 +1,157 @@
+"""The publisher's state: its topics, their invites, and the subscriptions that have ended."""
+
+import secrets
+import sqlite3
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sparmatch_common.errors import ConflictError, NotFoundError
+from sparmatch_common.io.state import StateFile
+from sparmatch_common.keys import Secret
+from sparmatch_common.pairing.invite import invite_id
+from sparmatch_common.pairing.topic import TopicKeys
+from sparmatch_common.schema import Schema
+from sparmatch_common.wire.messages import ID_BYTES, RefusalReason
+
+FILE_NAME = "publisher.db"
+
+_MIGRATIONS = [
+    [
+        """CREATE TABLE topics (
+            id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, secret BLOB NOT NULL,
+            schema BLOB NOT NULL, broker TEXT NOT NULL, token TEXT NOT NULL,
+            epoch TEXT NOT NULL, frozen INTEGER NOT NULL, accepted INTEGER NOT NULL)""",
+        "CREATE TABLE epochs (topic TEXT, epoch TEXT, PRIMARY KEY (topic, epoch))",
+        """CREATE TABLE invites (
+            id TEXT PRIMARY KEY, topic TEXT NOT NULL, secret BLOB NOT NULL, created REAL NOT NULL,
+            share_limit INTEGER NOT NULL, holder BLOB, revoked INTEGER NOT NULL DEFAULT 0)""",
+        "CREATE TABLE ended (subscription TEXT PRIMARY KEY, topic TEXT, reason TEXT NOT NULL)",
+        """CREATE TABLE outbox (
+            ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,
+            first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
+            keys BLOB NOT NULL, sizes BLOB NOT NULL, payloads BLOB NOT NULL)""",
+    ],
+]
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    keys: TopicKeys
+    schema_text: bytes = field(repr=False)
+    schema: Schema = field(repr=False)
+    broker: str
+    token: str = field(repr=False)
+
+    @property
+    def id(self) -> str:
+        return self.keys.identity.id
+
+
+@dataclass(frozen=True)
+class IssuedInvite:
+    id: str
+    secret: Secret
+    share_limit: int
+    holder: bytes | None
+    revoked: bool
+
+
+def new_epoch(db: sqlite3.Connection, topic: str) -> str:
+    epoch = secrets.token_hex(ID_BYTES)
+    db.execute("INSERT INTO epochs VALUES (?, ?)", (topic, epoch))
+    db.execute("UPDATE topics SET epoch = ? WHERE id = ?", (epoch, topic))
+    return epoch
+
+
+class Home:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.file = StateFile(folder / FILE_NAME, _MIGRATIONS)
+
+    def topic_names(self) -> list[str]:
+        return [row["name"] for row in self.file.read("SELECT name FROM topics ORDER BY name")]
+
+    def topic(self, name: str) -> Topic:
+        rows = self.file.read("SELECT * FROM topics WHERE name = ?", name)
+        if not rows:
+            known = ", ".join(self.topic_names()) or "none"
+            raise NotFoundError(
+                f"There is no topic {name!r} in {self.folder} (its topics: {known}). "
+                "Make it with `sparmatch topic create`, or check SPARMATCH_HOME."
+            )
+        row = rows[0]
+        keys, schema = TopicKeys(Secret(row["secret"])), Schema.from_bytes(row["schema"])
+        return Topic(name, keys, row["schema"], schema, row["broker"], row["token"])
+
+    def add_topic(self, name: str, schema: Schema, broker: str, token: str) -> bool:
+        """Returns whether the topic is new. The same name and schema again are no error."""
+        secret, text = Secret.random(), schema.to_bytes()
+        id = TopicKeys(secret).identity.id
+        with self.file.writing() as db:
+            if row := db.execute("SELECT schema FROM topics WHERE name = ?", (name,)).fetchone():
+                if row["schema"] != text:
+                    raise ConflictError(
+                        f"The topic {name!r} exists with another schema, and a topic's schema "
+                        "cannot change. Choose another name."
+                    )
+                return False
+            db.execute(
+                "INSERT INTO topics VALUES (?, ?, ?, ?, ?, ?, '', 0, 0)",
+                (id, name, secret.reveal(), text, broker, token),
+            )
+            new_epoch(db, id)
+        return True
+
+    def remove_topic(self, topic: str) -> None:
+        with self.file.writing() as db:
+            db.execute("DELETE FROM topics WHERE id = ?", (topic,))
+            for table in ("epochs", "invites", "ended", "outbox"):
+                db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
+
+    def add_invite(self, topic: str, secret: Secret, share_limit: int) -> None:
+        self.file.write(
+            "INSERT INTO invites (id, topic, secret, created, share_limit) VALUES (?, ?, ?, ?, ?)",
+            *(invite_id(secret), topic, secret.reveal(), time.time(), share_limit),
+        )
+
+    def invites(self, topic: str) -> dict[str, IssuedInvite]:
+        return {
+            row["id"]: IssuedInvite(
+                row["id"],
+                Secret(row["secret"]),
+                row["share_limit"],
+                row["holder"],
+                bool(row["revoked"]),
+            )
+            for row in self.file.read(
+                "SELECT * FROM invites WHERE topic = ? ORDER BY created", topic
+            )
+        }
+
+    def bind_invite(self, invite: str, key: bytes) -> bytes:
+        """The key that holds the invite: this one, unless another came first."""
+        self.file.write(
+            "UPDATE invites SET holder = ? WHERE id = ? AND holder IS NULL", key, invite
+        )
+        return bytes(self.file.read("SELECT holder FROM invites WHERE id = ?", invite)[0]["holder"])
+
+    def revoke_invite(self, invite: str) -> None:
+        self.file.write("UPDATE invites SET revoked = 1 WHERE id = ?", invite)
+
+    def endings(self, topic: str) -> int:
+        """A number that grows whenever any process ends an invite or a subscription."""
+        query = """SELECT (SELECT count(*) FROM invites WHERE topic = ? AND revoked)
+                        + (SELECT count(*) FROM ended WHERE topic = ?)"""
+        return int(self.file.read(query, topic, topic)[0][0])
+
+    def ended(self, topic: str) -> dict[str, RefusalReason]:
+        rows = self.file.read("SELECT subscription, reason FROM ended WHERE topic = ?", topic)
+        return {row["subscription"]: row["reason"] for row in rows}
+
+    def end(self, topic: str, reasons: dict[str, RefusalReason]) -> None:
+        if reasons:
+            with self.file.writing() as db:
+                rows = [(id, topic, reason) for id, reason in reasons.items()]
+                db.executemany("INSERT OR IGNORE INTO ended VALUES (?, ?, ?)", rows)

@@ -1,0 +1,90 @@
+"""Runs: consecutive messages, checked against the schema and encrypted."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sparmatch_common import jsonio, payloads
+from sparmatch_common.errors import FormatError, RecordError
+from sparmatch_common.keys import KEY_BYTES
+from sparmatch_common.limits import MIB
+from sparmatch_common.schema import Schema, Table
+from sparmatch_common.wire.frames import Buffer
+
+_RUN_MESSAGES = 1024
+_RUN_BYTES = 4 * MIB
+
+
+@dataclass(frozen=True, repr=False)
+class WithBody:
+    """A record with a binary body, which travels in the payload and cannot be filtered on."""
+
+    record: Mapping[str, Any]
+    body: bytes
+
+
+Item = Mapping[str, Any] | WithBody
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    keys: Sequence[bytes]
+    payloads: Sequence[Buffer]
+    table: Table
+    """The values of the records as they come out of the payloads. So the shares cover the same
+    bits whether they are made at once or after a restart."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @classmethod
+    def reopen(cls, schema: Schema, keys: Sequence[bytes], sealed: Sequence[Buffer]) -> "Run":
+        texts = (payloads.decrypt(*pair)[0] for pair in zip(keys, sealed, strict=True))
+        return cls(keys, sealed, schema.read([jsonio.loads(text) for text in texts]))
+
+
+def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list[Run]:
+    """Raises RecordError for the first item that cannot be published."""
+    keys = split_keys(os.urandom(KEY_BYTES * len(items)))
+    records, sealed = [], []
+    for index, (key, item) in enumerate(zip(keys, items, strict=True)):
+        try:
+            text, body = _serialise(item)
+            records.append(jsonio.loads(text))
+            if (size := payloads.encrypted_size(text, body)) > payload_limit:
+                raise FormatError(
+                    f"its payload takes {size:,} bytes, and the broker's limit is "
+                    f"{payload_limit:,}. Send less, or ask the operator to raise payload_bytes"
+                )
+        except FormatError as error:
+            schema.read(records[:index])  # An earlier record may be at fault too.
+            raise RecordError(f"{error}.", index=index) from None
+        sealed.append(payloads.encrypt(key, text, body))
+    table = schema.read(records)
+    return [Run(keys[a:b], sealed[a:b], table[a:b]) for a, b in _cuts(sealed)]
+
+
+def split_keys(keys: bytes) -> list[bytes]:
+    return [keys[at : at + KEY_BYTES] for at in range(0, len(keys), KEY_BYTES)]
+
+
+def _serialise(item: Item) -> tuple[bytes, bytes | None]:
+    record, body = (item.record, item.body) if isinstance(item, WithBody) else (item, None)
+    if type(record) is not dict and not isinstance(record, Mapping):
+        raise FormatError("a record must be an object, with names and values")
+    if body is not None and not isinstance(body, bytes | bytearray):
+        raise FormatError("a body must be bytes")
+    text = jsonio.dumps(record)
+    if b"null" in text or b"NaN" in text or b"Infinity" in text:
+        jsonio.require_finite(record)
+    return text, body
+
+
+def _cuts(sealed: Sequence[bytes]) -> Iterator[tuple[int, int]]:
+    start = size = 0
+    for stop, payload in enumerate(sealed, 1):
+        size += len(payload)
+        if size >= _RUN_BYTES or stop - start == _RUN_MESSAGES or stop == len(sealed):
+            yield start, stop
+            start, size = stop, 0

@@ -1,0 +1,124 @@
+"""One topic's dealings with the broker: registration, the head, the roster and the batches."""
+
+import asyncio
+from asyncio import to_thread
+
+from sparmatch_common.errors import BrokerError, NotFoundError
+from sparmatch_common.io.files import Turn
+from sparmatch_common.io.link import Link
+from sparmatch_common.keys import Secret
+from sparmatch_common.pairing.invite import admission_token, invite_id
+from sparmatch_common.pairing.sealing import seal
+from sparmatch_common.wire.messages import (
+    BatchLimits,
+    Head,
+    NewInvite,
+    NewTopic,
+    Roster,
+    TopicState,
+    TopicStatus,
+    token_digest,
+)
+from sparmatch_publisher.batching import make_batch
+from sparmatch_publisher.home import Home, Topic
+from sparmatch_publisher.outbox import Frozen, Outbox
+from sparmatch_publisher.roster import Audience, admit
+
+_FRUITLESS_BATCHES = 200
+
+
+class Sender:
+    def __init__(self, home: Home, topic: Topic, link: Link) -> None:
+        self.topic = topic
+        self.link = link
+        self.outbox = Outbox(home, topic)
+        self._home = home
+        self._path = f"/topics/{topic.id}"
+        self._turn = Turn(home.folder / "locks" / topic.id)
+        self._limits: BatchLimits | None = None
+        self._state: TopicState | None = None
+        self._audience: Audience | None = None
+
+    async def register(self) -> None:
+        counters, keys = self.outbox.counters(), self.topic.keys
+        new = NewTopic(
+            name=self.topic.name,
+            sealed_schema=seal(keys.schema_key, self.topic.schema_text, self.topic.id),
+            head=keys.head(counters.epoch, counters.accepted),
+        )
+        await self.link.send("PUT", self._path, new)
+
+    async def register_invite(self, secret: Secret) -> None:
+        new = NewInvite(admission=token_digest(admission_token(secret)))
+        await self.link.send("PUT", f"{self._path}/invites/{invite_id(secret)}", new)
+
+    async def revoke(self, invite: str) -> None:
+        refusal = self.topic.keys.refusal(invite, "revoked")
+        await self.link.send("POST", f"{self._path}/revocations", refusal)
+
+    async def status(self, link: Link) -> TopicStatus:
+        status = await link.ask(TopicStatus, "GET", self._path)
+        self.topic.keys.identity.verify_head(status.head)
+        return status
+
+    async def start(self) -> BatchLimits:
+        """Holds the home against the broker's head. Nothing may be frozen before this."""
+        if self._limits is None:
+            async with self._turn.taken():
+                try:
+                    status = await self.status(self.link)
+                except NotFoundError:
+                    await self.register()
+                    status = await self.status(self.link)
+                await to_thread(self.outbox.reconcile, status.head)
+                self._state, self._limits = status, status.limits
+        return self._limits
+
+    async def flush(self, ticket: int | None = None) -> None:
+        """Returns once the broker has the run with this ticket, and all before it, on disk."""
+        limits = await self.start()
+        fruitless = 0
+        async with self._turn.taken():
+            while frozen := await to_thread(self.outbox.oldest):
+                if ticket is not None and frozen.ticket > ticket:
+                    return
+                fruitless = 0 if await self._send_some(frozen, limits) else fruitless + 1
+                if fruitless > _FRUITLESS_BATCHES:
+                    raise BrokerError(
+                        "The broker keeps changing its roster and takes no batch. "
+                        "Publish again later; if this goes on, tell its operator."
+                    )
+                await asyncio.sleep(0.002 * max(0, fruitless - 2))
+
+    async def _send_some(self, frozen: Frozen, limits: BatchLimits) -> bool:
+        """Returns whether the head moved on."""
+        assert self._state is not None
+        audience = await self._current_audience(self._state.roster, limits)
+        accepted = self._state.head.sequence
+        first = accepted + 1 if frozen.first <= accepted < frozen.last else frozen.first
+
+        def make() -> tuple[Head, bytes]:
+            batch = make_batch(self.topic.keys, audience, limits, frozen, first)
+            return batch.header.head, batch.to_frame()
+
+        head, frame = await to_thread(make)
+        state = await self.link.ask(TopicState, "POST", f"{self._path}/batches", frame)
+        if state.head != head:
+            self.topic.keys.identity.verify_head(state.head)
+        await to_thread(self.outbox.reconcile, state.head)
+        self._state = state
+        return state.head.sequence > accepted
+
+    async def _current_audience(self, version: str, limits: BatchLimits) -> Audience:
+        known = self._audience
+        # Another process may have revoked an invite. That must count even if the broker hides it.
+        endings = self._home.endings(self.topic.id)
+        if known is None or (known.version, known.endings) != (version, endings):
+            roster = await self.link.ask(Roster, "GET", f"{self._path}/roster")
+            budget = max(limits.batch_bytes - limits.payload_bytes, limits.batch_bytes // 2)
+            known = await to_thread(admit, self._home, self.topic, roster, budget, known)
+            self._audience = known
+        return known
+
+    def close(self) -> None:
+        self._turn.close()
