@@ -1,0 +1,215 @@
+"""The subscriber's Python API."""
+
+import time
+from asyncio import to_thread
+from collections.abc import AsyncGenerator, Generator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from sparmatch_common.errors import AccessError, InputError, SparmatchError
+from sparmatch_common.io.blocking import Blocking, blocking
+from sparmatch_common.io.link import Connections
+from sparmatch_common.io.settings import Settings
+from sparmatch_common.options import Options
+from sparmatch_common.pairing.invite import Invite
+from sparmatch_common.planning import Plan, make_plan
+from sparmatch_common.wire.messages import Admission, require_name
+from sparmatch_subscriber.enrolling import enrol
+from sparmatch_subscriber.home import Home, name_taken
+from sparmatch_subscriber.items import Item, Message
+from sparmatch_subscriber.receiver import Receiver
+from sparmatch_subscriber.reports import Subscribed, SubscriptionReport
+
+_POLL_SECONDS = 25.0
+_PARCEL_MESSAGES = 1000
+
+
+class AsyncSubscriber:
+    """A subscriber for asyncio. Arguments that are left out come from SPARMATCH_* variables."""
+
+    def __init__(
+        self, home: str | Path | None = None, *, broker: str | None = None, **settings: Any
+    ) -> None:
+        self.settings = Settings.load(home=home, broker=broker, **settings)
+        self._home = Home(self.settings.home)
+        self._connections = Connections(self.settings)
+        self._receivers: dict[str, Receiver] = {}
+
+    async def subscribe(self, /, invite: str, name: str, where: str, **options: Any) -> Subscribed:
+        """Returns once the broker has stored the request; the publisher need not be running.
+
+        The options are those of `explain`. The same call again changes nothing.
+        """
+        parsed = Invite.from_line(invite)
+        exists = self._home.id_of(require_name(name, "subscription")) is not None
+        plan = await self._plan(parsed, where, Options.of(options))
+        if exists:
+            known = self.receiver(name).subscription
+            if (known.invite.id, known.where, known.shape) != (parsed.id, where, plan.engine.shape):
+                raise name_taken(name)
+        else:
+            new = await to_thread(enrol, name, parsed, self._home.identity(parsed.id), where, plan)
+            await to_thread(self._home.add, new)
+        receiver = self.receiver(name)
+        try:
+            status = await receiver.post()
+        except (InputError, AccessError):
+            if not exists:
+                self._home.remove(receiver.id)
+            raise
+        with suppress(SparmatchError):  # Without stock, messages are parked and not lost.
+            await receiver.top_up(status)
+        sizes = plan.publisher_bytes, plan.subscriber_bytes
+        return Subscribed(name, parsed.topic, plan.protocol, *sizes)
+
+    async def _plan(self, invite: Invite, where: str, options: Options) -> Plan:
+        link = self._connections.link(invite.broker, invite.admission)
+        admission = await link.ask(Admission, "GET", f"/topics/{invite.identity.id}/schema")
+        schema = invite.open_schema(admission.sealed_schema)
+        plan = await to_thread(make_plan, schema, where, options)
+        plan.require_within(admission.share_bytes)
+        return plan
+
+    async def receive(
+        self,
+        name: str,
+        *,
+        count: int | None = None,
+        drain: bool = False,
+        timeout: float | None = None,
+    ) -> AsyncGenerator[Item, None]:
+        """Yields messages and gaps in order, and keeps shares in stock meanwhile.
+
+        An item is acknowledged once the caller has asked for the next, so one whose handling
+        raised, or broke out of the loop, comes again. It stops after `count` messages; with
+        `drain`, once all that was published before the call is handed over; and after `timeout`
+        seconds without an item.
+        """
+        receiver = self.receiver(name)
+        handled = await receiver.acknowledged()
+        goal = (await receiver.status()).head.sequence if drain else None
+        left = float("inf") if count is None else count
+        quiet_since = time.monotonic()
+        try:
+            while left > 0 and (goal is None or handled < goal):
+                wait = _POLL_SECONDS
+                if timeout is not None:
+                    wait = min(wait, max(0, quiet_since + timeout - time.monotonic()))
+                parcel = await receiver.poll(handled, wait, int(min(left, _PARCEL_MESSAGES)))
+                for item in parcel.items:
+                    if left == 0:
+                        return
+                    yield item
+                    handled, quiet_since = item.last, time.monotonic()
+                    left -= isinstance(item, Message)
+                idle, handled = parcel.through == handled and not parcel.items, parcel.through
+                await receiver.acknowledge(handled)
+                if idle and wait == 0 and parcel.status.decided >= parcel.status.head.sequence:
+                    return
+            if drain and (status := await receiver.status()).ended and handled >= status.decided:
+                await receiver.poll(handled, 0, 1)  # Says why it ended.
+        finally:
+            await receiver.acknowledge(handled)
+
+    async def fetch(
+        self, name: str, *, wait: float = 0, limit: int = _PARCEL_MESSAGES, after: int | None = None
+    ) -> list[Item]:
+        """The items after the last acknowledgement (or after `after`), waiting up to `wait`
+        seconds for the first. They come again until `ack` is called."""
+        receiver = self.receiver(name)
+        acknowledged = await receiver.acknowledged()
+        position = acknowledged if after is None else after
+        deadline = time.monotonic() + wait
+        goal: int | None = None
+        while True:
+            left = max(0, deadline - time.monotonic())
+            parcel = await receiver.poll(position, min(left, _POLL_SECONDS), limit)
+            if parcel.items:
+                return parcel.items
+            if position == acknowledged:  # Only misses lie between, so nothing is skipped.
+                acknowledged = parcel.through
+                await receiver.acknowledge(acknowledged)
+            position = parcel.through
+            goal = parcel.status.head.sequence if goal is None else goal
+            if position >= goal and time.monotonic() >= deadline:
+                return []
+
+    async def ack(self, name: str, sequence: int) -> None:
+        """Says that every item up to this sequence has been handled."""
+        await self.receiver(name).acknowledge(sequence)
+
+    async def unsubscribe(self, name: str) -> None:
+        """Ends the subscription, and drops whatever has not been received."""
+        receiver = self.receiver(name)
+        with suppress(AccessError):  # The broker has never had it, or has forgotten it.
+            await receiver.end()
+        self._home.remove(receiver.id)
+        del self._receivers[name]
+
+    async def status(self) -> list[SubscriptionReport]:
+        """How each subscription stands. A broker that is away is reported, not waited for."""
+        return [await self._report(self.receiver(name)) for name in self.names()]
+
+    async def _report(self, receiver: Receiver) -> SubscriptionReport:
+        own, progress = receiver.subscription, self._home.progress(receiver.id)
+        report = SubscriptionReport(
+            name=own.name,
+            topic=own.invite.topic,
+            broker=receiver.link.address,
+            protocol=own.shape.protocol,
+            acknowledged=progress.acknowledged if progress else 0,
+            mismatches=progress.mismatches if progress else 0,
+        )
+        try:
+            status = await receiver.status(receiver.link.hurried())
+        except SparmatchError as error:
+            return replace(report, problem=str(error))
+        return replace(
+            report,
+            head=status.head.sequence,
+            stock=max(0, status.stock.ahead) if status.stock else None,
+            parked=status.head.sequence - status.decided if status.stock else 0,
+            problem=receiver.why_ended(status) if status.ended else None,
+        )
+
+    def names(self) -> list[str]:
+        return self._home.names()
+
+    def receiver(self, name: str) -> Receiver:
+        known = self._receivers.get(name)
+        # Another process on this home may have given the name to a new subscription.
+        if known is None or known.id != self._home.id_of(name):
+            subscription = self._home.subscription(require_name(name, "subscription"))
+            known = self._receivers[name] = Receiver(self._home, subscription, self._connections)
+        return known
+
+    async def aclose(self) -> None:
+        for receiver in self._receivers.values():
+            await receiver.aclose()
+        await self._connections.aclose()
+        self._home.file.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+
+class Subscriber(Blocking[AsyncSubscriber]):
+    """A subscriber for scripts, with the arguments and methods of `AsyncSubscriber`."""
+
+    def __init__(self, home: str | Path | None = None, **settings: Any) -> None:
+        super().__init__(AsyncSubscriber(home, **settings))
+
+    subscribe = blocking(AsyncSubscriber.subscribe)
+    fetch = blocking(AsyncSubscriber.fetch)
+    ack = blocking(AsyncSubscriber.ack)
+    unsubscribe = blocking(AsyncSubscriber.unsubscribe)
+    status = blocking(AsyncSubscriber.status)
+
+    def receive(self, name: str, **until: Any) -> Generator[Item, None, None]:
+        """See `AsyncSubscriber.receive`."""
+        return self._iterate(self._client.receive(name, **until))

@@ -1,0 +1,147 @@
+"""The subscriber's state: its key for each invite, and its subscriptions.
+
+A subscription is written here whole before any of it is posted, and its request, seed and program
+never change. So whatever is posted again, after any crash or lie, is the same bytes.
+"""
+
+import sqlite3
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparmatch_common.encoding import View
+from sparmatch_common.errors import ConflictError, NotFoundError
+from sparmatch_common.io.state import StateFile
+from sparmatch_common.keys import Secret
+from sparmatch_common.pairing.invite import Invite
+from sparmatch_common.schema import Schema
+from sparmatch_common.shape import Shape
+from sparmatch_common.wire.messages import subscription_id
+
+FILE_NAME = "subscriber.db"
+
+_MIGRATIONS = [
+    [
+        "CREATE TABLE identities (invite TEXT PRIMARY KEY, key BLOB NOT NULL)",
+        """CREATE TABLE subscriptions (
+            name TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, invite TEXT NOT NULL,
+            schema BLOB NOT NULL, filter TEXT NOT NULL, shape BLOB NOT NULL, view BLOB NOT NULL,
+            structure BLOB NOT NULL, request BLOB NOT NULL, seed BLOB NOT NULL,
+            program BLOB NOT NULL)""",
+        # A row appears here once the broker has stored the request.
+        """CREATE TABLE progress (
+            id TEXT PRIMARY KEY, acknowledged INTEGER NOT NULL,
+            mismatches INTEGER NOT NULL DEFAULT 0, last_mismatch INTEGER NOT NULL DEFAULT 0)""",
+    ],
+]
+
+
+@dataclass(frozen=True, repr=False)
+class Subscription:
+    name: str
+    invite: Invite
+    schema: Schema
+    where: str
+    shape: Shape
+    view: View
+    structure: bytes
+    request: bytes
+    seed: Secret
+    program: Secret
+
+    @property
+    def id(self) -> str:
+        return subscription_id(self.request)
+
+    @property
+    def token(self) -> str:
+        return "sps_" + self.seed.derive("bearer token").reveal().hex()
+
+
+@dataclass(frozen=True)
+class Progress:
+    acknowledged: int
+    mismatches: int
+
+
+class Home:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.file = StateFile(folder / FILE_NAME, _MIGRATIONS)
+
+    def identity(self, invite: str) -> Secret:
+        """The X25519 key for this invite, which the publisher binds the invite to."""
+        fresh = Secret.random().reveal()
+        self.file.write("INSERT OR IGNORE INTO identities VALUES (?, ?)", invite, fresh)
+        return Secret(self.file.read("SELECT key FROM identities WHERE invite = ?", invite)[0][0])
+
+    def names(self) -> list[str]:
+        return [row[0] for row in self.file.read("SELECT name FROM subscriptions ORDER BY name")]
+
+    def id_of(self, name: str) -> str | None:
+        rows = self.file.read("SELECT id FROM subscriptions WHERE name = ?", name)
+        return rows[0]["id"] if rows else None
+
+    def subscription(self, name: str) -> Subscription:
+        rows = self.file.read("SELECT * FROM subscriptions WHERE name = ?", name)
+        if not rows:
+            known = ", ".join(self.names()) or "none"
+            raise NotFoundError(
+                f"There is no subscription {name!r} in {self.folder} (its subscriptions: {known}). "
+                "Make it with `sparmatch subscribe`, or check SPARMATCH_HOME."
+            )
+        row = rows[0]
+        return Subscription(
+            name,
+            Invite.from_line(row["invite"]),
+            Schema.from_bytes(row["schema"]),
+            row["filter"],
+            Shape.from_bytes(row["shape"]),
+            View.from_bytes(row["view"]),
+            row["structure"],
+            row["request"],
+            Secret(row["seed"]),
+            Secret(row["program"]),
+        )
+
+    def add(self, new: Subscription) -> None:
+        try:
+            self.file.write(
+                "INSERT INTO subscriptions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                *(new.name, new.id, new.invite.to_line(), new.schema.to_bytes(), new.where),
+                *(new.shape.to_bytes(), new.view.to_bytes(), new.structure, new.request),
+                *(new.seed.reveal(), new.program.reveal()),
+            )
+        except sqlite3.IntegrityError:
+            raise name_taken(new.name) from None
+
+    def remove(self, id: str) -> None:
+        with self.file.writing() as db:
+            for table in ("subscriptions", "progress"):
+                db.execute(f"DELETE FROM {table} WHERE id = ?", (id,))
+
+    def begin(self, id: str, after: int) -> None:
+        self.file.write(
+            "INSERT OR IGNORE INTO progress (id, acknowledged) VALUES (?, ?)", id, after
+        )
+
+    def progress(self, id: str) -> Progress | None:
+        rows = self.file.read("SELECT acknowledged, mismatches FROM progress WHERE id = ?", id)
+        return Progress(*rows[0]) if rows else None
+
+    def acknowledge(self, id: str, sequence: int) -> None:
+        statement = "UPDATE progress SET acknowledged = max(acknowledged, ?) WHERE id = ?"
+        self.file.write(statement, sequence, id)
+
+    def count_mismatch(self, id: str, sequence: int) -> None:
+        self.file.write(
+            "UPDATE progress SET mismatches = mismatches + 1, last_mismatch = ? "
+            "WHERE id = ? AND last_mismatch < ?",
+            *(sequence, id, sequence),
+        )
+
+
+def name_taken(name: str) -> ConflictError:
+    return ConflictError(
+        f"There is already a subscription {name!r}, with another invite or filter. "
+        "Choose another name, or unsubscribe first."
+    )

@@ -1,0 +1,157 @@
+"""One subscription's dealings with the broker: posting, depositing, fetching, acknowledging."""
+
+import asyncio
+import logging
+from asyncio import to_thread
+from contextlib import suppress
+from functools import cached_property
+
+from sparmatch_common.errors import BrokerError, EndedError, InputError, SparmatchError
+from sparmatch_common.io.link import Connections, Link
+from sparmatch_common.wire.messages import (
+    Acknowledgement,
+    Head,
+    NewSubscription,
+    RefusalReason,
+    SubscriptionStatus,
+    token_digest,
+)
+from sparmatch_subscriber.home import Home, Subscription
+from sparmatch_subscriber.inbox import Inbox, Parcel
+from sparmatch_subscriber.stock import Stockist
+
+log = logging.getLogger("sparmatch")
+
+_REFUSALS: dict[RefusalReason, str] = {
+    "revoked": "the publisher revoked its invite. Ask for a new one",
+    "invite-taken": "another subscriber used its invite first. Ask for one of your own",
+    "unreadable": "the publisher cannot open its request. Check that both run the same version of "
+    "sparmatch, and ask for a new invite",
+    "too-costly": "its shares cost more than the publisher allows. `sparmatch explain` shows what "
+    "a filter costs",
+    "ended": "it had ended before. Subscribe again",
+}
+
+
+class Receiver:
+    def __init__(self, home: Home, subscription: Subscription, connections: Connections) -> None:
+        self.subscription = subscription
+        self.id = subscription.id
+        self.link = connections.link(subscription.invite.broker, subscription.token)
+        self._admission = connections.link(
+            subscription.invite.broker, subscription.invite.admission
+        )
+        self._home = home
+        self._path = f"/subscriptions/{self.id}"
+        self._stockist = Stockist(subscription)
+        self._stocking: asyncio.Task[None] | None = None
+        self._verified: Head | None = None
+        self._decided = 0
+
+    @cached_property
+    def _inbox(self) -> Inbox:
+        return Inbox(self.subscription)
+
+    async def post(self) -> SubscriptionStatus:
+        """Puts the frozen request on the broker's roster."""
+        own = self.subscription
+        new = NewSubscription(request=own.request, shape=own.shape, token=token_digest(own.token))
+        path = f"/topics/{own.invite.identity.id}/subscriptions"
+        status = self._checked(await self._admission.ask(SubscriptionStatus, "POST", path, new))
+        await to_thread(self._home.begin, self.id, max(0, status.start - 1))
+        return status
+
+    async def acknowledged(self) -> int:
+        """Where receiving goes on from. An interrupted `subscribe` is finished first."""
+        while (progress := self._home.progress(self.id)) is None:
+            await self.post()
+        return progress.acknowledged
+
+    async def status(self, link: Link | None = None, **query: float) -> SubscriptionStatus:
+        reply = await (link or self.link).ask(SubscriptionStatus, "GET", self._path, None, **query)
+        return self._checked(reply)
+
+    async def poll(self, after: int, wait: float, limit: int) -> Parcel:
+        """The next parcel, which may be empty. Raises EndedError after the last one."""
+        query = {"after": after, "wait": round(wait, 3), "limit": limit}
+        frame = await self.link.send("GET", f"{self._path}/messages", None, **query)
+        parcel = await to_thread(self._inbox.open, frame, after)
+        status = self._checked(parcel.status)
+        for sequence in parcel.mismatches:
+            log.warning("Message %d was delivered but fails the filter; dropped it.", sequence)
+            await to_thread(self._home.count_mismatch, self.id, sequence)
+        stuck = parcel.through == after
+        if stuck and status.ended and status.stock is None:
+            raise EndedError(self.why_ended(status))
+        stocking = self.restock(status)
+        if stuck and status.stock and status.stock.ahead < 0:
+            if stocking is None:
+                raise BrokerError(
+                    "The broker parks messages but takes no shares. Tell its operator."
+                )
+            # Other calls share the task. What it decides can be fetched before it is done.
+            await asyncio.wait([stocking], timeout=0.05)
+        return parcel
+
+    def restock(self, status: SubscriptionStatus) -> asyncio.Task[None] | None:
+        """Tops up in the background if the stock is low. Raises what the last attempt raised."""
+        if self._stocking and self._stocking.done():
+            finished, self._stocking = self._stocking, None
+            finished.result()
+        if self._stocking is None and self._stockist.shortfall(status.stock):
+            self._stocking = asyncio.create_task(self.top_up(status))
+        return self._stocking
+
+    async def top_up(self, status: SubscriptionStatus) -> None:
+        while status.stock and (count := self._stockist.shortfall(status.stock)):
+            before = status.stock
+            frame = await to_thread(self._stockist.deposit, before, count)
+            reply = await self.link.ask(SubscriptionStatus, "POST", f"{self._path}/deposits", frame)
+            status = self._checked(reply)
+            if status.stock == before:
+                raise BrokerError("The broker asks for shares and drops them. Tell its operator.")
+
+    async def acknowledge(self, sequence: int) -> None:
+        if sequence > self._decided and sequence > (await self.status()).decided:
+            raise InputError(
+                f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of the "
+                "last message that you handled."
+            )
+        if sequence > await self.acknowledged():
+            await to_thread(self._home.acknowledge, self.id, sequence)
+            # The home's mark is the one that counts. The broker's catches up with the next one.
+            with suppress(SparmatchError):
+                body = Acknowledgement(sequence=sequence)
+                await self.link.hurried().send("POST", f"{self._path}/ack", body)
+
+    async def end(self) -> None:
+        await self.aclose()
+        await self.link.send("DELETE", self._path)
+
+    def why_ended(self, status: SubscriptionStatus) -> str:
+        why = "it was unsubscribed, or the broker dropped it. Unsubscribe, and subscribe again"
+        if status.refusal:
+            why = _REFUSALS[status.refusal.reason]
+        return f"The subscription {self.subscription.name!r} has ended: {why}."
+
+    def _checked(self, status: SubscriptionStatus) -> SubscriptionStatus:
+        """Takes heads and refusals only with the publisher's signature."""
+        identity = self.subscription.invite.identity
+        for head in (status.stock.head, status.head) if status.stock else (status.head,):
+            if head != self._verified:
+                identity.verify_head(head)
+                self._verified = head
+        if max(status.start - 1, status.decided) > status.head.sequence:
+            raise self.link.unintelligible("a sequence that has not been published")
+        if status.refusal:
+            identity.verify_refusal(status.refusal)
+            if status.refusal.subject not in (self.id, self.subscription.invite.id):
+                raise self.link.unintelligible("a refusal that was meant for someone else")
+        self._decided = max(self._decided, status.decided)
+        return status
+
+    async def aclose(self) -> None:
+        if stocking := self._stocking:
+            self._stocking = None
+            stocking.cancel()
+            await asyncio.gather(stocking, return_exceptions=True)

@@ -1,0 +1,29 @@
+"""What `subscribe` and `status` tell a subscriber."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Subscribed:
+    name: str
+    topic: str
+    protocol: str
+    publisher_bytes: int
+    subscriber_bytes: int
+
+
+@dataclass(frozen=True)
+class SubscriptionReport:
+    """The figures that come from the broker are None while it is away."""
+
+    name: str
+    topic: str
+    broker: str
+    protocol: str
+    acknowledged: int
+    mismatches: int
+    """Messages that the broker delivered although they fail the filter."""
+    head: int | None = None
+    stock: int | None = None
+    parked: int | None = None
+    problem: str | None = None

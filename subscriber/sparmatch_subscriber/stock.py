@@ -1,0 +1,53 @@
+"""How many shares to deposit, and making them.
+
+The amounts follow from the share's size and the topic's traffic alone, never from the filter.
+"""
+
+from sparmatch_common.errors import EndedError
+from sparmatch_common.limits import MIB
+from sparmatch_common.protocols.deciders import decider_for
+from sparmatch_common.protocols.interface import Keying
+from sparmatch_common.protocols.registry import protocol_for
+from sparmatch_common.wire import frames
+from sparmatch_common.wire.messages import DepositHeader, Stock
+from sparmatch_subscriber.home import Subscription
+
+_DEPOSIT_BYTES = 8 * MIB
+_LEAST_AHEAD_BYTES = 2 * MIB
+_MOST_AHEAD_BYTES = 48 * MIB
+_MOST_AHEAD = 8192
+
+
+class Stockist:
+    def __init__(self, subscription: Subscription) -> None:
+        self._subscription = subscription
+        self._protocol = protocol_for(subscription.shape)
+        self._size = decider_for(subscription.shape).subscriber_bytes
+        self._first_head: int | None = None
+
+    def shortfall(self, stock: Stock | None) -> int:
+        """The shares to deposit now. None while more than half of the target is in stock."""
+        if stock is None:
+            return 0
+        # A quiet topic needs little. The target grows with the messages seen.
+        if self._first_head is None:
+            self._first_head = stock.head.sequence
+        seen = stock.head.sequence - self._first_head
+        target = max(_LEAST_AHEAD_BYTES // self._size, 4 * seen)
+        target = max(1, min(target, _MOST_AHEAD, _MOST_AHEAD_BYTES // self._size))
+        if stock.ahead > target // 2:
+            return 0
+        return min(target - stock.ahead, stock.room, max(1, _DEPOSIT_BYTES // self._size))
+
+    def deposit(self, stock: Stock, count: int) -> bytes:
+        """The frame with the next shares. The stock's head must have been verified."""
+        subscription = self._subscription
+        if self._protocol.structure != subscription.structure:
+            raise EndedError(
+                f"{subscription.name!r} was compiled by a sparmatch that lays programs out "
+                "differently. Unsubscribe, and subscribe again."
+            )
+        keying = Keying(subscription.seed, bytes.fromhex(stock.head.epoch))
+        shares = self._protocol.subscriber_shares(keying, stock.next, count, subscription.program)
+        header = DepositHeader(epoch=stock.head.epoch, first=stock.next)
+        return frames.pack(header, [shares.reshape(-1).data])
