@@ -1,1 +1,78 @@
 """Publish/subscribe through a broker that routes on content it cannot read."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sparmatch_common.errors import (
+    AccessError,
+    BrokerError,
+    ConflictError,
+    EndedError,
+    FilterError,
+    FormatError,
+    InputError,
+    LimitError,
+    NotFoundError,
+    RecordError,
+    SchemaError,
+    SparmatchError,
+    UnavailableError,
+)
+
+if TYPE_CHECKING:
+    from sparmatch_common.planning import Plan, explain, simulate
+    from sparmatch_common.schema import Schema
+    from sparmatch_publisher.client import AsyncPublisher, Publisher, QueuedError, Receipt
+    from sparmatch_publisher.runs import WithBody
+    from sparmatch_subscriber.client import AsyncSubscriber, Subscriber
+    from sparmatch_subscriber.items import Gap, Message
+
+__all__ = [
+    "AccessError",
+    "AsyncPublisher",
+    "AsyncSubscriber",
+    "BrokerError",
+    "ConflictError",
+    "EndedError",
+    "FilterError",
+    "FormatError",
+    "Gap",
+    "InputError",
+    "LimitError",
+    "Message",
+    "NotFoundError",
+    "Plan",
+    "Publisher",
+    "QueuedError",
+    "Receipt",
+    "RecordError",
+    "Schema",
+    "SchemaError",
+    "SparmatchError",
+    "Subscriber",
+    "UnavailableError",
+    "WithBody",
+    "explain",
+    "simulate",
+]
+
+# Imported on first use, so that `sparmatch --help` need not wait for numpy.
+_LAZY = {
+    "sparmatch_common.planning": ("Plan", "explain", "simulate"),
+    "sparmatch_common.schema": ("Schema",),
+    "sparmatch_publisher.client": ("AsyncPublisher", "Publisher", "QueuedError", "Receipt"),
+    "sparmatch_publisher.runs": ("WithBody",),
+    "sparmatch_subscriber.client": ("AsyncSubscriber", "Subscriber"),
+    "sparmatch_subscriber.items": ("Gap", "Message"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _LAZY.items():
+            if name in names:
+                return getattr(import_module(module), name)
+        raise AttributeError(f"module 'sparmatch' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,3 @@
+from sparmatch.cli import main
+
+main()

@@ -1,0 +1,55 @@
+"""The command line. Commands import the heavy parts themselves, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from sparmatch.cli import brokering, demo, planning, publishing, status, subscribing
+from sparmatch_common.errors import InputError, SparmatchError
+
+app = typer.Typer(
+    help="Publish/subscribe through a broker that routes on content it cannot read.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # They print local variables, and so secrets.
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (demo, planning, publishing, subscribing, status, brokering):
+    app.add_typer(module.commands)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("sparmatch"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    logging.getLogger("sparmatch").setLevel(logging.INFO)
+
+
+def main() -> None:
+    """Exit 0 is success, 2 is bad input or usage, 3 is a gap, and 1 is anything else."""
+    # No matrix is multiplied here, and idle BLAS threads slow every start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="sparmatch")
+    except SparmatchError as error:
+        _fail(error, str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        _fail(error, f"{error.strerror or error}. Check the disk and the paths, and try again.", 1)
+
+
+def _fail(error: Exception, message: str, code: int) -> None:
+    print(f"error: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    sys.exit(code)

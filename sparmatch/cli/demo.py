@@ -1,0 +1,5 @@
+"""`sparmatch demo`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,163 @@
+"""The publisher's commands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import sparmatch
+from sparmatch.cli.shared import (
+    Given,
+    Host,
+    Port,
+    SchemaFile,
+    Topic,
+    counted,
+    input_path,
+    publisher_settings,
+    say,
+    text_or_file,
+)
+from sparmatch_common.errors import RecordError
+from sparmatch_common.limits import LIMITS
+
+if TYPE_CHECKING:
+    from sparmatch_publisher.streaming import Tally
+
+_PANEL = "Publish"
+
+commands = typer.Typer()
+topics = typer.Typer(help="Make topics.", no_args_is_help=True)
+daemon = typer.Typer(help="Run the publisher as a REST service.", no_args_is_help=True)
+commands.add_typer(topics, name="topic", rich_help_panel=_PANEL)
+commands.add_typer(daemon, name="publisher", rich_help_panel=_PANEL)
+
+
+@topics.command()
+@publisher_settings
+def create(topic: Topic, schema: SchemaFile, *, settings: Given) -> None:
+    """Make a topic and its keys.
+
+    Example: sparmatch topic create ticker --schema ticker.toml
+    """
+    loaded = sparmatch.Schema.load(schema)
+    with sparmatch.Publisher(**settings) as publisher:
+        publisher.create_topic(topic, loaded)
+    say(f"The topic {topic!r} is ready. `sparmatch invite` lets a subscriber in.")
+
+
+@commands.command(rich_help_panel=_PANEL)
+@publisher_settings
+def invite(
+    topic: Topic,
+    address: Annotated[
+        str | None, typer.Option(help="The broker's address as the subscriber reaches it.")
+    ] = None,
+    share_limit: Annotated[
+        int, typer.Option(help="The most bytes that a subscription may cost for one message.")
+    ] = LIMITS.share_bytes,
+    *,
+    settings: Given,
+) -> None:
+    """Print an invite for one subscriber. Pass it on privately, and never through the broker.
+
+    Example: sparmatch invite ticker > fund.invite
+    """
+    from sparmatch_common.pairing.invite import Invite
+
+    with sparmatch.Publisher(**settings) as publisher:
+        line = publisher.invite(topic, address=address, share_limit=share_limit)
+    print(line)
+    say(f"Invite id, for `sparmatch revoke`: {Invite.from_line(line).id}")
+
+
+@commands.command(rich_help_panel=_PANEL)
+@publisher_settings
+def revoke(
+    topic: Topic,
+    invite_id: Annotated[
+        str, typer.Argument(metavar="INVITE_ID", help="As `invite` and `status` print it.")
+    ],
+    *,
+    settings: Given,
+) -> None:
+    """End an invite and its subscriptions.
+
+    Example: sparmatch revoke ticker 5f0c9a1e7b3d42c8a6e09d17c4b2f853
+    """
+    with sparmatch.Publisher(**settings) as publisher:
+        publisher.revoke(topic, text_or_file(invite_id))
+    say("Revoked. Its subscriptions get nothing that is published from now on.")
+
+
+@commands.command(rich_help_panel=_PANEL)
+@publisher_settings
+def publish(
+    topic: Topic,
+    file: Annotated[
+        Path | None, typer.Argument(help="CSV or JSON Lines. Standard input by default.")
+    ] = None,
+    skip: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Leave out the first N records.")
+    ] = 0,
+    *,
+    settings: Given,
+) -> None:
+    """Publish records. Exits with 0 once the broker has every one on disk.
+
+    Example: sparmatch publish ticker quotes.csv
+    """
+    from sparmatch.cli.progress import progress_bar
+    from sparmatch.cli.running import run_until_stopped
+    from sparmatch_publisher.records import read_records
+    from sparmatch_publisher.streaming import Stream, Tally
+
+    tally = Tally()
+
+    async def run() -> None:
+        async with sparmatch.AsyncPublisher(**settings) as publisher:
+            sender = publisher.sender(topic)
+            with (
+                read_records(input_path(file), sender.topic.schema) as source,
+                progress_bar(source.size) as show,
+            ):
+                stream = Stream(sender, tally, skip)
+                await stream.publish(iter(source), lambda: show(source.position, tally.published))
+
+    try:
+        finished = run_until_stopped(run())
+    except sparmatch.SparmatchError as error:
+        if isinstance(error, RecordError):
+            error.add_note(
+                f"{_how_to_go_on(tally, skip)} Correct the record first, or use "
+                f"--skip {error.index + 1} to leave it out."
+            )
+        elif tally.frozen:
+            error.add_note(_how_to_go_on(tally, skip))
+        raise
+    if not finished:
+        say(f"Interrupted. {_how_to_go_on(tally, skip)}")
+        raise typer.Exit(1)
+    say(f"Published {counted(tally.published, 'record')}.")
+
+
+def _how_to_go_on(tally: "Tally", skip: int) -> str:
+    queued = tally.frozen - tally.published
+    waiting = f", and {queued:,} more will go out with the next publish" if queued else ""
+    return (
+        f"Published {counted(tally.published, 'record')}{waiting}. To go on without sending any "
+        f"twice, run the same command with --skip {max(skip, tally.done)}."
+    )
+
+
+@daemon.command()
+@publisher_settings
+def serve(host: Host = "127.0.0.1", port: Port = 8751, *, settings: Given) -> None:
+    """Take records over HTTP, from callers with SPARMATCH_DAEMON_TOKEN.
+
+    Example: sparmatch publisher serve --port 8751
+    """
+    from sparmatch_common.io import serving
+    from sparmatch_publisher.daemon import create_app
+
+    serving.serve(create_app(sparmatch.AsyncPublisher(**settings)), host, port)

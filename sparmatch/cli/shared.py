@@ -1,0 +1,111 @@
+"""Arguments and output that several commands share."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sparmatch_common.errors import InputError
+from sparmatch_common.limits import LIMITS
+
+Topic = Annotated[str, typer.Argument(metavar="TOPIC", help="The topic's name.")]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The subscription's name.")]
+Where = Annotated[
+    str, typer.Option(metavar="FILTER", help="An SQL WHERE clause, or @path of a file with one.")
+]
+SchemaFile = Annotated[Path, typer.Option(metavar="FILE", help="A schema in TOML.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Host = Annotated[str, typer.Option(envvar="SPARMATCH_HOST", help="The address to listen on.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port. 0 takes a free one.")]
+
+Given = dict[str, Any]
+"""The flags of one group that the user gave, by name."""
+
+Command = Callable[..., None]
+
+
+def flag_group(name: str, panel: str, **flags: tuple[Any, str]) -> Callable[[Command], Command]:
+    """A decorator that replaces the parameter `name` with these flags: (type, help) each."""
+    added = [
+        inspect.Parameter(
+            flag,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[
+                kind | None,
+                typer.Option(f"--{flag.replace('_', '-')}", help=text, rich_help_panel=panel),
+            ],
+        )
+        for flag, (kind, text) in flags.items()
+    ]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            values = {flag: arguments.pop(flag) for flag in flags}
+            given = {flag: value for flag, value in values.items() if value is not None}
+            command(**arguments, **{name: given})
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != name]
+        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+        return run
+
+    return decorate
+
+
+_CLIENT = {
+    "home": (Path, "The folder with this client's keys and state. (SPARMATCH_HOME)"),
+    "broker": (str, "The broker's address, over the one in a home or invite. (SPARMATCH_BROKER)"),
+    "patience": (float, "Seconds to wait for a broker that is away: 60. (SPARMATCH_PATIENCE)"),
+}
+subscriber_settings = flag_group("settings", "Settings", **_CLIENT)
+publisher_settings = flag_group(
+    "settings", "Settings", **_CLIENT, token=(str, "The publisher's token. (SPARMATCH_TOKEN)")
+)
+plan_options = flag_group(
+    "options",
+    "Plan",
+    protocol=(str, "auto (the default) or group."),
+    slots=(int, "Hide the filter among those with this many values or intervals on a field."),
+    alternatives=(int, "Hide the filter among those with this many alternatives."),
+)
+
+
+def text_or_file(argument: str) -> str:
+    """`@path` stands for the file's text, which keeps it out of the process list."""
+    if not argument.startswith("@"):
+        return argument
+    path = Path(argument[1:]).expanduser()
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            return file.read(LIMITS.filter_characters + 1).strip()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def input_path(file: Path | None) -> Path | None:
+    return None if file is None or str(file) == "-" else file
+
+
+def say(message: str) -> None:
+    """For the person. Results go to standard output instead."""
+    print(message, file=sys.stderr)
+
+
+def print_json(value: object) -> None:
+    """One line, which has left this process when the call returns."""
+    from sparmatch_common import jsonio
+
+    sys.stdout.buffer.write(jsonio.dumps(value) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

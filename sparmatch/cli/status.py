@@ -1,0 +1,82 @@
+"""`sparmatch status`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import typer
+
+import sparmatch
+from sparmatch.cli.shared import AsJson, Given, counted, print_json, publisher_settings
+
+if TYPE_CHECKING:
+    from sparmatch_publisher.reports import TopicReport
+    from sparmatch_subscriber.reports import SubscriptionReport
+
+commands = typer.Typer()
+
+
+@commands.command(rich_help_panel="Operate")
+@publisher_settings
+def status(as_json: AsJson = False, *, settings: Given) -> None:
+    """Show this home's topics and subscriptions, and what is wrong with them.
+
+    Example: sparmatch status
+    """
+    from sparmatch_common.io.settings import Settings
+    from sparmatch_publisher.home import FILE_NAME as PUBLISHER_FILE
+    from sparmatch_subscriber.home import FILE_NAME as SUBSCRIBER_FILE
+
+    home = Settings.load(**settings).home
+    topics, subscriptions = [], []
+    if (home / PUBLISHER_FILE).exists():
+        with sparmatch.Publisher(**settings) as publisher:
+            topics = publisher.status()
+    if (home / SUBSCRIBER_FILE).exists():
+        with sparmatch.Subscriber(**settings) as subscriber:
+            subscriptions = subscriber.status()
+    if as_json:
+        print_json(
+            {
+                "home": str(home),
+                "topics": [asdict(topic) for topic in topics],
+                "subscriptions": [asdict(subscription) for subscription in subscriptions],
+            }
+        )
+        return
+    print(f"Home: {home}")
+    if not topics and not subscriptions:
+        print("It has no topics and no subscriptions. `sparmatch demo` shows how they work.")
+    for topic in topics:
+        _print_topic(topic)
+    for subscription in subscriptions:
+        _print_subscription(subscription)
+
+
+def _print_topic(topic: "TopicReport") -> None:
+    print(f"\nTopic {topic.name} at {topic.broker}")
+    print(f"  published up to sequence {topic.published}")
+    if topic.subscriptions is not None:
+        print(f"  {counted(topic.subscriptions, 'subscription')}")
+    for invite in topic.invites:
+        print(f"  invite {invite.id}: {invite.state}")
+    if topic.queued:
+        print(f"  ! {counted(topic.queued, 'message')} in the outbox. The next publish sends them.")
+    if topic.problem:
+        print(f"  ! {topic.problem}")
+
+
+def _print_subscription(own: "SubscriptionReport") -> None:
+    print(f"\nSubscription {own.name} to {own.topic} at {own.broker} ({own.protocol})")
+    of_head = "" if own.head is None else f" of {own.head}"
+    print(f"  handed over up to sequence {own.acknowledged}{of_head}")
+    if own.stock is not None:
+        print(f"  {counted(own.stock, 'share')} in stock")
+    if own.parked:
+        print(f"  ! {counted(own.parked, 'message')} parked. `sparmatch receive` decides them.")
+    if own.mismatches:
+        print(
+            f"  ! {counted(own.mismatches, 'message')} delivered that the filter does not match, "
+            "and dropped. Tell the broker's operator."
+        )
+    if own.problem:
+        print(f"  ! {own.problem}")

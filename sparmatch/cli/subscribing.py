@@ -1,0 +1,118 @@
+"""The subscriber's commands."""
+
+from typing import Annotated
+
+import typer
+
+import sparmatch
+from sparmatch.cli.shared import (
+    Given,
+    Host,
+    Name,
+    Port,
+    Where,
+    plan_options,
+    print_json,
+    say,
+    subscriber_settings,
+    text_or_file,
+)
+
+_PANEL = "Subscribe"
+_GAP_EXIT = 3
+
+commands = typer.Typer()
+daemon = typer.Typer(help="Run the subscriber as a REST service.", no_args_is_help=True)
+commands.add_typer(daemon, name="subscriber", rich_help_panel=_PANEL)
+
+
+@commands.command(rich_help_panel=_PANEL)
+@subscriber_settings
+@plan_options
+def subscribe(
+    invite: Annotated[
+        str, typer.Argument(metavar="INVITE", help="The publisher's line, or @path of its file.")
+    ],
+    name: Annotated[str, typer.Option(help="What to call the subscription in this home.")],
+    where: Where,
+    *,
+    options: Given,
+    settings: Given,
+) -> None:
+    """Subscribe with a filter that neither the broker nor the publisher sees.
+
+    Example: sparmatch subscribe @fund.invite --name apple --where "symbol = 'AAPL'"
+    """
+    line, where = text_or_file(invite), text_or_file(where)
+    with sparmatch.Subscriber(**settings) as subscriber:
+        made = subscriber.subscribe(line, name, where, **options)
+    say(
+        f"Subscribed to {made.topic!r} as {name!r}, with the {made.protocol} protocol. "
+        f"Each message costs the publisher {made.publisher_bytes:,} bytes, "
+        f"and you {made.subscriber_bytes:,}."
+    )
+
+
+@commands.command(rich_help_panel=_PANEL)
+@subscriber_settings
+def receive(
+    name: Name,
+    count: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Exit after N messages.")
+    ] = None,
+    drain: Annotated[
+        bool, typer.Option("--drain", help="Exit once all that is published so far is handed over.")
+    ] = False,
+    *,
+    settings: Given,
+) -> None:
+    """Print the matching messages, one JSON object a line. Exits with 3 if there was a gap.
+
+    Example: sparmatch receive apple --drain
+    """
+    from contextlib import aclosing
+
+    from sparmatch.cli.running import run_until_stopped
+
+    gaps = 0
+
+    async def run() -> None:
+        nonlocal gaps
+        async with (
+            sparmatch.AsyncSubscriber(**settings) as subscriber,
+            aclosing(subscriber.receive(name, count=count, drain=drain)) as items,
+        ):
+            async for item in items:
+                print_json(item.to_dict())
+                gaps += isinstance(item, sparmatch.Gap)
+
+    finished = run_until_stopped(run())
+    if gaps:
+        raise typer.Exit(_GAP_EXIT)
+    if not finished and (drain or count is not None):
+        raise typer.Exit(1)
+
+
+@commands.command(rich_help_panel=_PANEL)
+@subscriber_settings
+def unsubscribe(name: Name, *, settings: Given) -> None:
+    """End a subscription, and drop whatever has not been received.
+
+    Example: sparmatch unsubscribe apple
+    """
+    with sparmatch.Subscriber(**settings) as subscriber:
+        subscriber.unsubscribe(name)
+    say(f"Unsubscribed {name!r}.")
+
+
+@daemon.command()
+@subscriber_settings
+def serve(host: Host = "127.0.0.1", port: Port = 8752, *, settings: Given) -> None:
+    """Serve matching records over HTTP, to callers with SPARMATCH_DAEMON_TOKEN.
+
+    Example: sparmatch subscriber serve --port 8752
+    """
+    from sparmatch_common.io import serving
+    from sparmatch_subscriber.daemon import create_app
+
+    serving.serve(create_app(sparmatch.AsyncSubscriber(**settings)), host, port)
