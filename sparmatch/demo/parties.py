@@ -1,0 +1,67 @@
+"""A broker, a publisher and subscribers, driven by the commands that a user would type."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from sparmatch.demo.loopback import Loopback, Process
+from sparmatch.demo.scenario import Record
+
+
+class Parties:
+    """Each client has a home of its own. Steps that do not depend on each other run together."""
+
+    def __init__(self, runner: Loopback, topic: str) -> None:
+        self.broker_data = runner.folder / "broker"
+        self._runner = runner
+        self._topic = topic
+        self._publisher: dict[str, str | Path] = {"home": runner.folder / "publisher"}
+
+    def start_broker(self) -> str:
+        """Returns its address."""
+        start, data = self._runner.start, self.broker_data
+        broker = start("broker", "serve", "--host", "127.0.0.1", "--port", "0", data=data)
+        token = start("broker", "token", "publisher", data=data)
+        address = self._runner.address(broker)
+        self._publisher |= {"broker": address, "token": self._runner.output(token).strip()}
+        return address
+
+    def create_topic(self, schema: Path) -> None:
+        arguments = "topic", "create", self._topic, "--schema", schema.resolve()
+        self._runner.output(self._runner.start(*arguments, **self._publisher))
+
+    def subscribe(self, filters: dict[str, str]) -> dict[str, str]:
+        """Returns each subscriber's invite."""
+        start, output = self._runner.start, self._runner.output
+        inviting = {name: start("invite", self._topic, **self._publisher) for name in filters}
+        invites, subscribing = {}, []
+        for name, invite in inviting.items():
+            invites[name] = output(invite).strip()
+            where = self._runner.folder / f"{name}.sql"
+            where.write_text(filters[name], encoding="utf-8")
+            arguments = f"@{invite.stdout}", "--name", name, "--where", f"@{where}"
+            subscribing.append(start("subscribe", *arguments, home=self._home(name)))
+        for process in subscribing:
+            output(process)
+        return invites
+
+    def write(self, records: Iterable[Record]) -> Path:
+        """A file to publish, which the next call replaces."""
+        path = self._runner.folder / "records.jsonl"
+        with path.open("w", encoding="utf-8") as file:
+            file.writelines(json.dumps(record, separators=(",", ":")) + "\n" for record in records)
+        return path
+
+    def publish(self, file: Path) -> None:
+        self._runner.output(self._runner.start("publish", self._topic, file, **self._publisher))
+
+    def start_receiving(self, name: str, *flags: str) -> Process:
+        return self._runner.start("receive", name, *flags, home=self._home(name))
+
+    def received(self, receiver: Process) -> list[tuple[int, Record]]:
+        """Waits for it to end, and gives each sequence and record. A gap makes it fail."""
+        messages = map(json.loads, self._runner.output(receiver).split("\n")[:-1])
+        return [(message["sequence"], message["record"]) for message in messages]
+
+    def _home(self, name: str) -> Path:
+        return self._runner.folder / f"subscriber-{name}"

@@ -1,0 +1,32 @@
+"""What a demo publishes and subscribes to, and the stock ticker that it runs by default."""
+
+import random
+from dataclasses import dataclass
+from pathlib import Path
+
+Record = dict[str, object]
+
+TICKER_SCHEMA = Path(__file__).with_name("ticker.toml")
+TICKER_FILTER = "symbol = 'AAPL' AND price BETWEEN 100 AND 250.5 AND volume > 10000"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    topic: str
+    schema: Path
+    records: list[Record]
+    filters: dict[str, str]
+    """Each subscriber's filter, by its name."""
+
+
+def ticker() -> Scenario:
+    # Seeded, so that each subscriber always has matches and misses. The keys are new on every run.
+    rng = random.Random(3)
+    cents = {"AAPL": 24_000, "MSFT": 41_000, "IBM": 18_000}
+    records: list[Record] = []
+    for symbol in rng.choices(list(cents), weights=[2, 1, 1], k=12):
+        price = (cents[symbol] + rng.randint(-2000, 2000)) / 100
+        records.append({"symbol": symbol, "price": price, "volume": rng.randrange(5, 500) * 100})
+    return Scenario(
+        "ticker", TICKER_SCHEMA, records, {"alice": TICKER_FILTER, "bob": "volume >= 35000"}
+    )

@@ -1,0 +1,138 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from sparmatch import SparmatchError
+from sparmatch.cli import main
+from sparmatch.demo import running
+from sparmatch.demo.checking import check
+from sparmatch.demo.loopback import loopback
+from sparmatch.demo.scenario import TICKER_SCHEMA, ticker
+from sparmatch_common.protocols.deciding import Verdict
+
+ROOT = Path(__file__).parents[1]
+DEMO = "-m", "sparmatch", "demo"
+
+
+@contextmanager
+def started(folder, *arguments, **variables):
+    """Python in a process group of its own. Afterwards the group and the folder must be empty."""
+    with subprocess.Popen(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env={**os.environ, "TMPDIR": str(folder), "COLUMNS": "80", **variables},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            yield process
+            with pytest.raises(ProcessLookupError):
+                os.killpg(process.pid, 0)
+        except BaseException:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            raise
+    assert list(folder.iterdir()) == []
+
+
+@pytest.fixture(scope="module")
+def outcome():
+    return running.play(ticker(), print)
+
+
+def test_the_demo_fits_80_columns_and_ignores_the_users_settings(tmp_path):
+    settings = {
+        "SPARMATCH_HOME": str(tmp_path / "home"),
+        "SPARMATCH_DATA": str(tmp_path / "data"),
+        "SPARMATCH_BROKER": "not an address",
+        "SPARMATCH_TOKEN": "not a token",
+        "sparmatch_patience": "not a number",
+    }
+    with started(tmp_path, *DEMO, PYTHONIOENCODING="ascii", **settings) as demo:
+        out, err = demo.communicate(timeout=120)
+    assert demo.returncode == 0, err
+    assert max(map(len, out.splitlines())) <= 80
+    rows = re.findall(r"^ ?\d+ \|.+\| [0-9a-f]{8} (\w+) +(\w+) +\|(.+)\|(.+)$", out, re.MULTILINE)
+    assert len(rows) == len(ticker().records)
+    assert len({row[:2] for row in rows}) == 4, "each pair of verdicts should be on show"
+    for row in rows:
+        assert [v == "match" for v in row[:2]] == [bool(got.strip()) for got in row[2:]]
+    assert "the same shape" in out
+    assert "agrees with plain filtering" in out
+
+
+@pytest.mark.parametrize(
+    ("send", "number"),
+    [
+        pytest.param(os.killpg, signal.SIGINT, id="Ctrl-C"),
+        pytest.param(os.kill, signal.SIGINT, id="SIGINT"),
+        pytest.param(os.kill, signal.SIGTERM, id="SIGTERM"),
+        pytest.param(os.kill, signal.SIGHUP, id="SIGHUP"),
+    ],
+)
+def test_a_signal_leaves_nothing_behind(tmp_path, send, number):
+    with started(tmp_path, *DEMO) as demo:
+        assert "listening on http://127.0.0.1:" in demo.stderr.readline()
+        assert list(tmp_path.iterdir())
+        send(demo.pid, number)
+        _, err = demo.communicate(timeout=30)
+    assert demo.returncode == 1
+    assert "Interrupted" in err
+    assert "Traceback" not in err
+
+
+def test_a_wrong_delivery_exits_with_1(outcome, monkeypatch, capsys):
+    wrong = replace(outcome, received={**outcome.received, "bob": outcome.received["bob"][1:]})
+    monkeypatch.setattr(running, "play", lambda *_: wrong)
+    monkeypatch.setattr(sys, "argv", ["sparmatch", "demo"])
+    with pytest.raises(SystemExit) as exit:
+        main()
+    out, err = capsys.readouterr()
+    assert exit.value.code == 1
+    assert "What bob got differs" in err
+    assert "Checked" not in out
+
+
+def test_a_false_match_fails_the_check_although_the_subscriber_drops_it(outcome, monkeypatch):
+    check(ticker(), outcome)
+    verdicts = outcome.broker.subscriptions["alice"].verdicts
+    miss = next(sequence for sequence, verdict in verdicts.items() if verdict == Verdict.MISS)
+    monkeypatch.setitem(verdicts, miss, Verdict.MATCH)
+    with pytest.raises(SparmatchError, match=f"verdict on record {miss} for alice"):
+        check(ticker(), outcome)
+
+
+def test_a_failed_command_is_reported_in_its_own_words():
+    with pytest.raises(SparmatchError, match=r"(?s)exited with 2.*absent\.toml"), loopback() as run:
+        run.output(run.start("explain", "--schema", "absent.toml", "--where", "x"))
+
+
+def test_a_command_that_never_ends_is_stopped():
+    before = signal.getsignal(signal.SIGINT)
+    with pytest.raises(SparmatchError, match="took more than"), loopback(patience=0.1) as run:
+        broker = run.start("broker", "serve", "--port", "0", data=run.folder)
+        run.output(broker)
+    assert broker.child.returncode is not None
+    assert not run.folder.exists()
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+def test_the_packaged_ticker_is_the_example():
+    assert (ROOT / "examples" / "ticker.toml").read_text().endswith(TICKER_SCHEMA.read_text())
+
+
+def test_the_end_to_end_benchmark_runs(tmp_path):
+    script = ROOT / "bench" / "end_to_end.py"
+    with started(tmp_path, script, "--messages", "500", "--rounds", "1") as bench:
+        out, err = bench.communicate(timeout=120)
+    assert bench.returncode == 0, err
+    assert "messages a second" in out
