@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Final, Literal
 
 import numpy as np
 import pydantic
@@ -14,16 +14,18 @@ from sparmatch_common.schema import Field, Schema, Table
 from sparmatch_common.schema.field import CODE_BITS, Cells
 from sparmatch_common.shape import Column
 
-ENCODING = "1"
+ENCODING: Final = 1
 """Must change whenever a record could encode to other bits than before.
 
-A share made again for the same sequence has the same blinders, so it must cover the same bits.
+A share made again for the same sequence has the same blinders, so it must cover the same bits. And
+a frozen program gives right verdicts only on the encoding that it was compiled for.
 """
 
 
 class View(Model):
     """How the publisher encodes records for one subscription. It travels in the sealed request."""
 
+    encoding: Literal[1] = ENCODING
     digest_key: Annotated[
         Binary, pydantic.Field(min_length=KEY_BYTES, max_length=KEY_BYTES, repr=False)
     ]

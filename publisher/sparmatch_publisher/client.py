@@ -95,7 +95,7 @@ class AsyncPublisher:
         """One line for one subscriber, to be passed outside the broker.
 
         `address` is the broker's as the subscriber reaches it. `share_limit` caps the bytes that
-        each of the invite's subscriptions may cost for one message.
+        the invite's subscriptions together may cost for one message.
         """
         if not 0 < share_limit < 1 << 32:
             raise InputError("The share limit must be a number of bytes between 1 and 4 GiB.")
@@ -175,6 +175,9 @@ class AsyncPublisher:
             ],
             problem=problem,
         )
+
+    def queued_topics(self) -> list[str]:
+        return self._home.queued_topics()
 
     def sender(self, name: str) -> Sender:
         if name not in self._senders:

@@ -1,30 +1,33 @@
 """The publisher as a loopback REST service, for programs in any language."""
 
+import asyncio
 import io
 from asyncio import to_thread
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any
 
-from fastapi import FastAPI, Path, Request
+from fastapi import FastAPI, Path, Request, Response
+from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
 from sparmatch_common import jsonio
-from sparmatch_common.errors import FormatError
+from sparmatch_common.errors import FormatError, SparmatchError
 from sparmatch_common.io.daemon import guarded_router
-from sparmatch_common.io.web import make_app
+from sparmatch_common.io.web import make_app, running
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import NAME_PATTERN
-from sparmatch_publisher.client import AsyncPublisher, Receipt
+from sparmatch_publisher.client import AsyncPublisher, QueuedError, Receipt
 from sparmatch_publisher.records import RecordSource
 from sparmatch_publisher.reports import TopicReport
 from sparmatch_publisher.runs import WithBody
 
 TopicName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
+_FLUSH_SECONDS = 2.0
 _OBJECT = {"type": "object"}
 _TEXT = {"schema": {"type": "string"}}
 _RECORD_FILES = ("text/csv", "application/jsonl", "application/x-ndjson")
@@ -37,6 +40,13 @@ class Created(BaseModel):
 class Invited(BaseModel):
     id: str
     invite: str
+
+
+class Queued(BaseModel):
+    """The records are on the publisher's disk, and go to the broker as soon as it takes them."""
+
+    queued: int
+    detail: str
 
 
 class RecordWithBody(Model):
@@ -63,10 +73,25 @@ def _json(data: bytes) -> Any:
         ) from None
 
 
+async def _keep_flushing(publisher: AsyncPublisher) -> None:
+    """Sends what a crash, or a broker that was away, has left in the outbox."""
+    while True:
+        await asyncio.sleep(_FLUSH_SECONDS)
+        with suppress(SparmatchError):
+            for topic in publisher.queued_topics():
+                await publisher.flush(topic)
+
+
+async def _answer_queued(_: Request, error: Exception) -> Response:
+    """Not a failure, which a caller would answer by sending the records again."""
+    assert isinstance(error, QueuedError)
+    return JSONResponse(Queued(queued=error.count, detail=str(error)).model_dump(), 202)
+
+
 def create_app(publisher: AsyncPublisher) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        async with publisher:
+        async with publisher, running(_keep_flushing(publisher)):
             yield
 
     router = guarded_router(publisher.settings)
@@ -98,6 +123,7 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
 
     @router.post(
         "/topics/{topic}/messages",
+        responses={202: {"model": Queued}},
         openapi_extra=_body(
             {"oneOf": [_OBJECT, {"type": "array", "items": _OBJECT}]}, *_RECORD_FILES
         ),
@@ -112,7 +138,11 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
             records = await to_thread(_json, data)
         return await publisher.publish(topic, records)
 
-    @router.post("/topics/{topic}/bodies", openapi_extra=_body(RecordWithBody.model_json_schema()))
+    @router.post(
+        "/topics/{topic}/bodies",
+        responses={202: {"model": Queued}},
+        openapi_extra=_body(RecordWithBody.model_json_schema()),
+    )
     async def publish_with_body(topic: TopicName, request: Request) -> Receipt:
         """Publish one record with a binary body."""
         data = await request.body()
@@ -127,5 +157,6 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
         ),
         lifespan,
     )
+    app.add_exception_handler(QueuedError, _answer_queued)
     app.include_router(router)
     return app

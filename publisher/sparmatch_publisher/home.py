@@ -26,7 +26,9 @@ _MIGRATIONS = [
         """CREATE TABLE invites (
             id TEXT PRIMARY KEY, topic TEXT NOT NULL, secret BLOB NOT NULL, created REAL NOT NULL,
             share_limit INTEGER NOT NULL, holder BLOB, revoked INTEGER NOT NULL DEFAULT 0)""",
-        "CREATE TABLE ended (subscription TEXT PRIMARY KEY, topic TEXT, reason TEXT NOT NULL)",
+        """CREATE TABLE ended (
+            subscription TEXT, topic TEXT, reason TEXT NOT NULL,
+            PRIMARY KEY (topic, subscription))""",
         """CREATE TABLE outbox (
             ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
@@ -72,6 +74,10 @@ class Home:
 
     def topic_names(self) -> list[str]:
         return [row["name"] for row in self.file.read("SELECT name FROM topics ORDER BY name")]
+
+    def queued_topics(self) -> list[str]:
+        query = "SELECT name FROM topics WHERE id IN (SELECT topic FROM outbox)"
+        return [row["name"] for row in self.file.read(query)]
 
     def topic(self, name: str) -> Topic:
         rows = self.file.read("SELECT * FROM topics WHERE name = ?", name)

@@ -17,6 +17,8 @@ from sparmatch_publisher.runs import Run, split_keys
 
 log = logging.getLogger("sparmatch")
 
+_ENCODER = str(ENCODING)
+
 
 @dataclass(frozen=True)
 class Frozen:
@@ -59,7 +61,7 @@ class Outbox:
             last = now.frozen
             for run in runs:
                 sizes = frames.pack_sizes([len(payload) for payload in run.payloads])
-                place = (self._topic.id, now.epoch, last + 1, last + len(run), ENCODING)
+                place = (self._topic.id, now.epoch, last + 1, last + len(run), _ENCODER)
                 ticket = db.execute(
                     "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
                     (*place, b"".join(run.keys), sizes, b"".join(run.payloads)),
@@ -85,7 +87,7 @@ class Outbox:
             if row is None:
                 return None
             ticket, epoch, first, encoding = row
-            if encoding != ENCODING:
+            if encoding != _ENCODER:
                 # After an upgrade the same record might encode to other bits.
                 epoch = self._move_to_new_epoch(db, first - 1)
             run = self._recent[ticket] = self._recent.get(ticket) or self._reopen(db, ticket)
@@ -106,9 +108,10 @@ class Outbox:
         with self._file.writing() as db:
             now = self.counters()
             added = db.execute("INSERT OR IGNORE INTO epochs VALUES (?, ?)", (id, head.epoch))
-            foreign = added.rowcount == 1
+            overtaken = head.epoch != now.epoch and head.sequence > now.accepted
+            foreign = added.rowcount == 1 or overtaken
             accepted = max(now.accepted, head.sequence)
-            if not foreign:  # Under a foreign epoch, these sequences went to other messages.
+            if not foreign:  # Otherwise these sequences may have gone to other messages.
                 db.execute("DELETE FROM outbox WHERE topic = ? AND last <= ?", (id, head.sequence))
             if foreign or head.sequence > now.frozen:
                 log.warning("This home is older than the topic's head. Starting a new epoch.")
@@ -124,7 +127,7 @@ class Outbox:
         for ticket, count in db.execute(query, (id,)).fetchall():
             db.execute(
                 "UPDATE outbox SET epoch = ?, first = ?, last = ?, encoding = ? WHERE ticket = ?",
-                (epoch, last + 1, last + count, ENCODING, ticket),
+                (epoch, last + 1, last + count, _ENCODER, ticket),
             )
             last += count
         db.execute("UPDATE topics SET frozen = ? WHERE id = ?", (last, id))

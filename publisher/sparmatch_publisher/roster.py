@@ -5,6 +5,7 @@ topic's invites, and all that the shares depend on is taken from inside that req
 """
 
 import hashlib
+from collections import Counter
 from dataclasses import dataclass
 
 from sparmatch_common.encoding import Encoder
@@ -70,6 +71,7 @@ def admit(
     newly_ended: dict[str, RefusalReason] = {id: "ended" for id in roster.ended if id not in ended}
     members: dict[str, Member] = {}
     refused: dict[str, RefusalReason] = {}
+    spent: Counter[str] = Counter()
     for id, entry in {subscription_id(entry.request): entry for entry in roster.entries}.items():
         try:
             if reason := ended.get(id) or newly_ended.get(id):
@@ -83,8 +85,11 @@ def admit(
             member = cached if cached and cached.invite == invite.id else None
             member = member or _open(home, topic, invite, id, entry)
             cost = member.share_bytes + WRAP_BYTES + _SECTION_BYTES
-            if cost > budget:
+            if spent[invite.id] + member.share_bytes > invite.share_limit:
                 raise _RefusedError("too-costly")
+            if cost > budget:
+                raise _RefusedError("topic-full")
+            spent[invite.id] += member.share_bytes
             members[id], budget = member, budget - cost
         except _RefusedError as refusal:
             refused[id] = refusal.reason
@@ -105,7 +110,7 @@ def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: Roster
     holder = invite.holder or home.bind_invite(invite.id, request.subscriber_key)
     if holder != request.subscriber_key:
         raise _RefusedError("invite-taken")
-    if share_bytes > invite.share_limit:
+    if share_bytes > invite.share_limit:  # Before the structure is built.
         raise _RefusedError("too-costly")
     protocol = protocol_for(request.shape)
     if (

@@ -54,7 +54,7 @@ def invite(
         str | None, typer.Option(help="The broker's address as the subscriber reaches it.")
     ] = None,
     share_limit: Annotated[
-        int, typer.Option(help="The most bytes that a subscription may cost for one message.")
+        int, typer.Option(help="The most bytes that its subscriptions may cost a message.")
     ] = LIMITS.share_bytes,
     *,
     settings: Given,

@@ -88,7 +88,7 @@ class AsyncSubscriber:
         seconds without an item.
         """
         receiver = self.receiver(name)
-        handled = await receiver.acknowledged()
+        handled = (await receiver.progress()).acknowledged
         goal = (await receiver.status()).head.sequence if drain else None
         left = float("inf") if count is None else count
         quiet_since = time.monotonic()
@@ -119,8 +119,9 @@ class AsyncSubscriber:
         """The items after the last acknowledgement (or after `after`), waiting up to `wait`
         seconds for the first. They come again until `ack` is called."""
         receiver = self.receiver(name)
-        acknowledged = await receiver.acknowledged()
-        position = acknowledged if after is None else after
+        progress = await receiver.progress()
+        acknowledged = progress.acknowledged
+        position = acknowledged if after is None else max(after, progress.start - 1)
         deadline = time.monotonic() + wait
         goal: int | None = None
         while True:

@@ -1,6 +1,5 @@
 """The subscriber as a loopback REST service, for programs in any language."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated, Any
@@ -40,11 +39,8 @@ class Messages(BaseModel):
 def create_app(subscriber: AsyncSubscriber) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        async with subscriber:
-            upkeep = asyncio.create_task(keep_in_stock(subscriber))
+        async with subscriber, web.running(keep_in_stock(subscriber)):
             yield
-            upkeep.cancel()
-            await asyncio.wait([upkeep])
 
     async def events(name: str, after: int | None) -> AsyncIterator[tuple[int, bytes] | None]:
         while True:

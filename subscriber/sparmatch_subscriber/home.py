@@ -29,7 +29,7 @@ _MIGRATIONS = [
             program BLOB NOT NULL)""",
         # A row appears here once the broker has stored the request.
         """CREATE TABLE progress (
-            id TEXT PRIMARY KEY, acknowledged INTEGER NOT NULL,
+            id TEXT PRIMARY KEY, start INTEGER NOT NULL, acknowledged INTEGER NOT NULL,
             mismatches INTEGER NOT NULL DEFAULT 0, last_mismatch INTEGER NOT NULL DEFAULT 0)""",
     ],
 ]
@@ -59,6 +59,7 @@ class Subscription:
 
 @dataclass(frozen=True)
 class Progress:
+    start: int
     acknowledged: int
     mismatches: int
 
@@ -119,13 +120,14 @@ class Home:
             for table in ("subscriptions", "progress"):
                 db.execute(f"DELETE FROM {table} WHERE id = ?", (id,))
 
-    def begin(self, id: str, after: int) -> None:
-        self.file.write(
-            "INSERT OR IGNORE INTO progress (id, acknowledged) VALUES (?, ?)", id, after
-        )
+    def begin(self, id: str, start: int) -> None:
+        statement = "INSERT OR IGNORE INTO progress (id, start, acknowledged) VALUES (?, ?, ?)"
+        self.file.write(statement, id, start, start - 1)
 
     def progress(self, id: str) -> Progress | None:
-        rows = self.file.read("SELECT acknowledged, mismatches FROM progress WHERE id = ?", id)
+        rows = self.file.read(
+            "SELECT start, acknowledged, mismatches FROM progress WHERE id = ?", id
+        )
         return Progress(*rows[0]) if rows else None
 
     def acknowledge(self, id: str, sequence: int) -> None:

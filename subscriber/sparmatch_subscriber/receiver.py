@@ -16,7 +16,7 @@ from sparmatch_common.wire.messages import (
     SubscriptionStatus,
     token_digest,
 )
-from sparmatch_subscriber.home import Home, Subscription
+from sparmatch_subscriber.home import Home, Progress, Subscription
 from sparmatch_subscriber.inbox import Inbox, Parcel
 from sparmatch_subscriber.stock import Stockist
 
@@ -27,8 +27,9 @@ _REFUSALS: dict[RefusalReason, str] = {
     "invite-taken": "another subscriber used its invite first. Ask for one of your own",
     "unreadable": "the publisher cannot open its request. Check that both run the same version of "
     "sparmatch, and ask for a new invite",
-    "too-costly": "its shares cost more than the publisher allows. `sparmatch explain` shows what "
-    "a filter costs",
+    "too-costly": "with it, the invite's subscriptions cost more than the publisher allows. "
+    "`sparmatch explain` shows what a filter costs",
+    "topic-full": "the topic's other subscriptions fill a batch. Tell the publisher",
     "ended": "it had ended before. Subscribe again",
 }
 
@@ -58,14 +59,14 @@ class Receiver:
         new = NewSubscription(request=own.request, shape=own.shape, token=token_digest(own.token))
         path = f"/topics/{own.invite.identity.id}/subscriptions"
         status = self._checked(await self._admission.ask(SubscriptionStatus, "POST", path, new))
-        await to_thread(self._home.begin, self.id, max(0, status.start - 1))
+        await to_thread(self._home.begin, self.id, max(1, status.start))
         return status
 
-    async def acknowledged(self) -> int:
+    async def progress(self) -> Progress:
         """Where receiving goes on from. An interrupted `subscribe` is finished first."""
         while (progress := self._home.progress(self.id)) is None:
             await self.post()
-        return progress.acknowledged
+        return progress
 
     async def status(self, link: Link | None = None, **query: float) -> SubscriptionStatus:
         reply = await (link or self.link).ask(SubscriptionStatus, "GET", self._path, None, **query)
@@ -117,7 +118,7 @@ class Receiver:
                 f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of the "
                 "last message that you handled."
             )
-        if sequence > await self.acknowledged():
+        if sequence > (await self.progress()).acknowledged:
             await to_thread(self._home.acknowledge, self.id, sequence)
             # The home's mark is the one that counts. The broker's catches up with the next one.
             with suppress(SparmatchError):

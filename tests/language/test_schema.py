@@ -89,7 +89,7 @@ def test_the_tickers_columns():
 
 def test_frozen_codes():
     """If one of these must change, so must `ENCODING`."""
-    assert ENCODING == "1"
+    assert ENCODING == 1
     assert codes({"type": "bool"}, False, True) == [0, 1]
     assert codes(ENUM | {"nullable": True}, "blue", None) == [0b010, 0b100]
     assert codes(INT, -5, 100) == [0, 105]

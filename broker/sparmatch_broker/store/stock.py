@@ -17,6 +17,8 @@ from sparmatch_common.shares import intact
 from sparmatch_common.wire.frames import Buffer
 from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, Stock
 
+_FRAMING_BYTES = 256
+
 _IN_EPOCH = (deposits.c.subscription == bindparam("id")) & (deposits.c.epoch == bindparam("epoch"))
 _STOCKED = select(deposits.c.last).where(_IN_EPOCH).order_by(deposits.c.last.desc()).limit(1)
 _PAGES = (
@@ -73,6 +75,7 @@ def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Hea
     else:
         furthest = subscription.final
     room = max(0, min(furthest, MAX_SEQUENCE - 1) - next + 1)
+    room = min(room, (limits.batch_bytes - _FRAMING_BYTES) // subscription.decider.subscriber_bytes)
     return Stock(head=head, next=min(next, MAX_SEQUENCE), room=room)
 
 

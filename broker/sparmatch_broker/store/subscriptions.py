@@ -147,6 +147,8 @@ def end(database: Database, subscription: Subscription) -> None:
     id = subscription.id
     with database.writing() as db:
         topics.find(db, subscription.topic, lock=True)
+        if find(db, id, lock=True).final is None:  # Or a revoked client could keep batches stale.
+            topics.renew_roster(db, subscription.topic)
         db.execute(
             subscriptions.update()
             .where(subscriptions.c.id == id)
@@ -154,4 +156,3 @@ def end(database: Database, subscription: Subscription) -> None:
         )
         for table in (requests, deposits, parked, decided):
             db.execute(table.delete().where(table.c.subscription == id))
-        topics.renew_roster(db, subscription.topic)

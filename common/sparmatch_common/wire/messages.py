@@ -21,7 +21,9 @@ Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 Sequence = Annotated[int, Field(ge=0, le=MAX_SEQUENCE, strict=True)]
 
-RefusalReason = Literal["revoked", "invite-taken", "unreadable", "too-costly", "ended"]
+RefusalReason = Literal[
+    "revoked", "invite-taken", "unreadable", "too-costly", "topic-full", "ended"
+]
 GapReason = Literal["expired", "lost", "damaged", "overflow"]
 
 
@@ -115,7 +117,7 @@ class Stock(Model):
 
     head: Head = Field(description="The newest head of the epoch that the shares are for.")
     next: Sequence
-    room: Sequence = Field(description="How many shares the broker will take.")
+    room: Sequence = Field(description="How many shares the next deposit may hold.")
 
     @property
     def ahead(self) -> int:
