@@ -148,7 +148,7 @@ def checked_address(address: str) -> str:
     try:
         url = httpx.URL(address)
         usable = url.scheme in ("http", "https") and url.host and (url.port or 0) < 1 << 16
-    except (httpx.InvalidURL, ValueError):
+    except (httpx.InvalidURL, TypeError, ValueError):
         usable = False
     if not usable:
         raise InputError(f"{address!r} is no broker address. Write it like http://127.0.0.1:8750.")

@@ -29,7 +29,7 @@ def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=2048)
-    except (OSError, OverflowError) as error:
+    except (OSError, OverflowError, TypeError) as error:  # The last: a host that is no text.
         raise InputError(
             f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port."
         ) from None

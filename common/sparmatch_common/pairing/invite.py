@@ -69,7 +69,8 @@ class Invite:
 
     @classmethod
     def from_line(cls, line: str) -> "Invite":
-        found = _LINE.fullmatch("".join(line.split()))  # Mail programs fold long lines.
+        # Mail programs fold long lines.
+        found = _LINE.fullmatch("".join(line.split())) if isinstance(line, str) else None
         if not found:
             raise FormatError(
                 f"This is not an invite, which starts with sparmatch{_VERSION}_. "
