@@ -11,7 +11,7 @@ from sparmatch_common.arrays import Bits
 from sparmatch_common.keys import KEY_BYTES
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.schema import Field, Schema, Table
-from sparmatch_common.schema.field import CODE_BITS, Cells
+from sparmatch_common.schema.field import Cells
 from sparmatch_common.shape import Column
 
 ENCODING: Final = 1
@@ -53,8 +53,8 @@ class Encoder:
         return np.concatenate(parts, axis=1)
 
     def _bits(self, field: Field, cells: Cells) -> Bits:
-        codes = np.where(cells.nulls, np.uint64(0), field.codes(cells.data, self.view.digest_key))
-        octets = codes.astype(">u8").view(np.uint8)
-        bits = np.unpackbits(octets).reshape(-1, CODE_BITS)[:, CODE_BITS - field.width :]
-        flag = [cells.nulls.view(np.uint8)[:, None]] if field.nullable else []
-        return np.concatenate([*flag, bits], axis=1)
+        bits = field.bits(cells.data, self.view.digest_key)
+        if not field.nullable:
+            return bits
+        flag = cells.nulls.view(np.uint8)[:, None]
+        return np.concatenate([flag, bits & (flag ^ 1)], axis=1)

@@ -37,7 +37,45 @@ class Cuts:
         return self.base != (sum(code > cut for cut in self.cuts) % 2 == 1)
 
 
-Test = Members | Cuts
+@dataclass(frozen=True, repr=False)
+class Band:
+    """A slot of a `hamming` column: the codes from `low` to `high` bits away from `pattern`.
+
+    Unless `inside`, it is all the other codes.
+    """
+
+    pattern: int
+    low: int
+    high: int
+    inside: bool = True
+
+    def accepts(self, distance: int) -> bool:
+        return (self.low <= distance <= self.high) == self.inside
+
+    def holds(self, code: int) -> bool:
+        return self.accepts((code ^ self.pattern).bit_count())
+
+
+Slot = Band
+"""A pattern with a sign. Each kind of column that holds patterns has its own."""
+
+
+@dataclass(frozen=True, repr=False)
+class Slots:
+    """A test on a column of patterns: any of `slots` holds or, if `every`, all of them do.
+
+    With no slots it is therefore the constant `every`.
+    """
+
+    null: bool
+    every: bool
+    slots: tuple[Slot, ...] = ()
+
+    def holds(self, code: int) -> bool:
+        return (all if self.every else any)(slot.holds(code) for slot in self.slots)
+
+
+Test = Members | Cuts | Slots
 
 
 @dataclass(frozen=True, repr=False)

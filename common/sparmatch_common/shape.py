@@ -1,14 +1,16 @@
 """A shape: all that the broker is told about a filter."""
 
-from typing import Annotated, Literal
+import json
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Model
 
-Kind = Literal["subset", "equality", "interval"]
-ProtocolName = Literal["group"]
+Kind = Literal["subset", "equality", "interval", "hamming"]
+ProtocolName = Literal["group", "ofsgp", "fsgp", "ugp"]
+PAPER_PROTOCOLS: tuple[ProtocolName, ...] = ("ofsgp", "fsgp", "ugp")
 
 
 class Column(Model):
@@ -24,23 +26,50 @@ class Column(Model):
     slots: Annotated[int, Field(ge=1, le=LIMITS.slots)] = 1
 
     @property
+    def encoding(self) -> tuple[object, ...]:
+        """What the record's bits depend on: all but the sizes that a filter can raise."""
+        return self.kind, self.width, self.nullable
+
+    @property
     def bits(self) -> int:
         return self.width + self.nullable
 
 
 class Shape(Model):
+    """Under the paper's protocols it is `bits` and `depth`; under the others, `columns` and
+    `alternatives`."""
+
     version: Literal[1] = 1
     protocol: ProtocolName
-    columns: Annotated[tuple[Column, ...], Field(min_length=1, max_length=LIMITS.schema_fields)]
+    columns: Annotated[tuple[Column, ...], Field(max_length=LIMITS.schema_fields)] = ()
     alternatives: Annotated[int, Field(ge=1, le=LIMITS.alternatives)] = 1
+    bits: Annotated[int, Field(ge=1, le=LIMITS.schema_fields * LIMITS.column_bits)] | None = None
+    depth: Annotated[int, Field(ge=0, le=LIMITS.depth)] | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.protocol in PAPER_PROTOCOLS:
+            if self.bits is None or self.depth is None or self.columns or self.alternatives > 1:
+                raise ValueError("this protocol's shape has bits and a depth, and nothing else")
+        elif not self.columns or self.bits is not None or self.depth is not None:
+            raise ValueError("this protocol's shape has columns, and no bits or depth")
+        return self
 
     @property
     def record_bits(self) -> int:
-        return sum(column.bits for column in self.columns)
+        return self.bits or sum(column.bits for column in self.columns)
+
+    def to_bytes(self) -> bytes:
+        """Settings at their defaults are left out, so that a new setting changes no old shape."""
+        told = {"version": self.version, **self.model_dump(mode="json", exclude_defaults=True)}
+        return json.dumps(told, separators=(",", ":")).encode()
+
+    def to_dict(self) -> dict[str, Any]:
+        unused = {"columns", "alternatives"} if self.bits else {"bits", "depth"}
+        return self.model_dump(mode="json", exclude=unused)
 
     def fits(self, columns: tuple[Column, ...]) -> bool:
         """Whether records that are encoded in these columns are what this shape reads."""
-        return len(columns) == len(self.columns) and all(
-            own.model_copy(update={"slots": other.slots}) == other
-            for own, other in zip(self.columns, columns, strict=True)
-        )
+        if self.bits:
+            return self.bits == sum(column.bits for column in columns)
+        return [own.encoding for own in self.columns] == [other.encoding for other in columns]

@@ -41,6 +41,9 @@ def assert_fits_its_shape(filter):
                 assert len(test.cuts) <= 2 * column.slots
                 assert list(test.cuts) == sorted(set(test.cuts))
                 assert all(0 <= cut < 2**column.width - 1 for cut in test.cuts)
+            elif column.kind == "hamming":
+                assert len(test.slots) <= column.slots
+                assert all(0 <= slot.low <= slot.high <= column.width for slot in test.slots)
             else:
                 assert column.kind == "subset" or len(test.codes) <= column.slots
                 assert all(0 <= code < 2**column.width for code in test.codes)
@@ -68,6 +71,14 @@ def test_real_shares(case):
     for seed in range(100):
         fields, where, records = case(seed)
         verdicts = simulate(Schema.from_dict(fields), where, records, protocol="group")
+        assert verdicts == sqlite_verdicts(fields, where, records), (seed, where)
+
+
+@pytest.mark.parametrize("case", [random_case, small_case])
+def test_plain_evaluation_of_relations(case):
+    for seed in range(200):
+        fields, where, records = case(seed, relations=True)
+        verdicts = Filter(Schema.from_dict(fields), where).verdicts(records)
         assert verdicts == sqlite_verdicts(fields, where, records), (seed, where)
 
 

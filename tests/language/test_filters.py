@@ -66,9 +66,30 @@ def test_meaning(where, verdict):
         ("volume IN (1, ^'2')", "is a number"),
         ("symbol ^> 'A'", 'match = "equals"'),
         ("open ^> FALSE", "no order"),
-        ("price ^> volume", "Two fields"),
-        ("price ^* 2 > 1", "Arithmetic"),
-        ("^-price > 1", "sign"),
+        ("price > ^symbol", "Use another number"),
+        ("^symbol * 2 > 1", "on numbers only"),
+        ("-^open", "on numbers only"),
+        ("price ^+ 1", "not a condition"),
+        ("price < 1e999 * 1e999 ^* 1e999", "too many digits"),
+        ("HAMMING(^symbol, '01') > 1", 'type = "bits"'),
+        ("(^adn (> price 1) open)", "Did you mean 'and'?"),
+        ("(and open (^price > 1))", "starts with its operator"),
+        ("(and price ^> 1)", "comes first"),
+        ("(and (^) open)", "starts with its operator"),
+        ("(^> price)", "too few"),
+        ("(^between price 1 2 3)", "too many"),
+        ("^(and (> price 1) open", "never closed"),
+        ("^(and (", "never closed"),
+        ("(> price 1)^)", "Remove it"),
+        ("(> price 1) ^(< price 2)", "(and …)"),
+        ("(in volume 1^, 2)", "no commas"),
+        ('(= symbol ^"AAPL)', "never ends"),
+        ("(= symbol ^“AAPL”)", "typographic"),
+        ("(= symbol ^AAPL)", "quotes"),
+        ("(> ^prise 1)", "Did you mean 'price'?"),
+        ('(> price ^"1")', "without quotes"),
+        ("(> price ^1x)", "no meaning"),
+        ('(^like symbol "A%")', "LIKE"),
         ("symbol NOT ^LIKE 'A%' ESCAPE '!'", "LIKE"),
         ("^abs(price) > 1", "no function"),
         ("(price ^> 1) = TRUE", "cannot be used as a value"),
@@ -90,6 +111,36 @@ def test_a_mistake_is_pointed_at(marked, words):
     _, line, caret, problem = str(caught.value).split("\n")
     assert (line, caret) == (f"  {where}", "  " + " " * marked.index("^") + "^")
     assert words in problem
+
+
+@pytest.mark.parametrize(
+    ("where", "verdict"),
+    [
+        ("volume / 2 = 3.5 AND price * 3 = 3.03 AND -price < +volume", True),
+        ("-volume % 4 = -3 AND volume % -4 = 3 AND price % 1 = 0.01", True),
+        ("volume IN (price, 8, price + 5.99)", True),
+        ("symbol <> venue AND open = open", True),
+        ("NOT price / (volume - 7) > 0", False),
+        ("price / (volume - 7) IS NULL AND price / volume IS NOT NULL", True),
+        ("NOT note = symbol", False),
+    ],
+)
+def test_relations_are_exact(where, verdict):
+    assert Filter(SCHEMA, where).matches(RECORD) is verdict
+
+
+def test_constants_are_folded():
+    assert sizes("volume = 2 * (3 + 1/2) AND NOT (price + NULL > 1 AND price / 0 = 1)") == OWN_SIZES
+    assert Filter(SCHEMA, "volume = 2 * (3 + 1/2) AND 1 / 0 IS NULL").matches(RECORD)
+
+
+@pytest.mark.parametrize(
+    "marked", ["open AND price ^> volume", "-price ^> 1", "(^< (* price 2) 1)"]
+)
+def test_a_relation_has_no_normal_form(marked):
+    with pytest.raises(FilterError, match="--protocol ofsgp") as caught:
+        sizes(marked.replace("^", ""))
+    assert str(caught.value).split("\n")[2] == "  " + " " * marked.index("^") + "^"
 
 
 def test_the_caret_follows_lines_and_wide_characters():

@@ -15,6 +15,7 @@ _ASCII = "abA '\0\x7f"
 _UNICODE = "aé'\0京\U0010ffff"
 _EQUALITIES = ["=", "<>", "!="]
 _COMPARATORS = [*_EQUALITIES, "<", "<=", ">", ">="]
+_UNORDERED = ("bool", "string", "bits")
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
@@ -27,10 +28,13 @@ class _Field:
     """What filters say, as SQL. Some of it is beyond what the field can hold."""
 
 
-def random_case(seed):
-    """A schema as a dict, a filter, and 40 records."""
+def random_case(seed, relations=False):
+    """A schema as a dict, a filter, and 40 records.
+
+    With `relations` the filter may also compare two fields, and add or subtract small numbers.
+    """
     rng = random.Random(f"random {seed}")
-    makers = [_bool, _enum, _number, _number, _string]
+    makers = [_bool, _enum, _number, _number, _string, _bits] + [_tiny_number] * 3 * relations
     fields = _fields(rng, [rng.choice(makers)(rng) for _ in range(rng.randint(1, 4))])
     records = [
         {
@@ -40,21 +44,21 @@ def random_case(seed):
         }
         for _ in range(40)
     ]
-    return _schema(fields), _condition(rng, fields, rng.randint(0, 3))[0], records
+    return _schema(fields), _condition(rng, fields, rng.randint(0, 3), relations)[0], records
 
 
-def small_case(seed):
+def small_case(seed, relations=False):
     """Like `random_case`, but the widths are tiny and the records are every possible input."""
     rng = random.Random(f"small {seed}")
     if rng.random() < 0.15:
         made = [_character(), _bool(rng)]
     else:
-        makers = [_bool, _enum, _tiny_number, _tiny_number]
+        makers = [_bool, _enum, _tiny_number, _tiny_number, _tiny_bits]
         made = [rng.choice(makers)(rng) for _ in range(rng.randint(1, 3))]
     fields = _fields(rng, made)
     every = itertools.product(*(field.values for field in fields.values()))
     records = [dict(zip(fields, values, strict=True)) for values in every]
-    return _schema(fields), _condition(rng, fields, rng.randint(0, 3))[0], records
+    return _schema(fields), _condition(rng, fields, rng.randint(0, 3), relations)[0], records
 
 
 def _schema(fields):
@@ -130,6 +134,24 @@ def _character():
     return _Field(settings, ["", *map(chr, range(128))], literals)
 
 
+def _bits(rng):
+    length = rng.choice([1, 4, 7, 9])
+    patterns = [rng.getrandbits(length) for _ in range(3)]
+    near = [pattern ^ 1 << rng.randrange(length) for pattern in patterns]
+    return _bits_field(length, patterns, [*patterns, *near, 0, 2**length - 1])
+
+
+def _tiny_bits(rng):
+    length = rng.randint(1, 3)
+    return _bits_field(length, [rng.getrandbits(length) for _ in range(3)], range(2**length))
+
+
+def _bits_field(length, patterns, codes):
+    values = [f"{code:0{length}b}" for code in codes]
+    literals = [f"'{pattern:0{length}b}'" for pattern in patterns]
+    return _Field({"type": "bits", "length": length}, values, literals)
+
+
 def _quoted(text):
     return "'" + text.replace("'", "''") + "'"
 
@@ -145,32 +167,70 @@ def _respelled(rng, field):
     return rng.choice(forms)
 
 
-def _condition(rng, fields, depth):
+def _condition(rng, fields, depth, relations):
     """SQL, and how tightly it binds: parentheses are mostly left to precedence."""
     if depth == 0:
-        return _predicate(rng, fields), 3
+        related = relations and rng.random() < 0.5
+        return (_relation if related else _predicate)(rng, fields), 3
     binding = rng.choice([0, 0, 1, 1, 2])
     operands = []
     for _ in range(1 if binding == 2 else rng.choice([2, 2, 3])):
-        text, inner = _condition(rng, fields, rng.randrange(depth))
+        text, inner = _condition(rng, fields, rng.randrange(depth), relations)
         operands.append(f"({text})" if inner < binding or rng.random() < 0.1 else text)
     if binding == 2:
         return f"NOT {operands[0]}", binding
     return [" OR ", " and "][binding].join(operands), binding
 
 
+def _spelled(rng, name):
+    if name == "in" or not name.isidentifier() or rng.random() < 0.1:
+        return '"' + name.replace('"', '""') + '"'
+    return name
+
+
+def _family(field):
+    kind = field.settings["type"]
+    return {"decimal": "int", "enum": "string"}.get(kind, kind), field.settings.get("length")
+
+
+def _is_small(field):
+    return max(abs(field.settings.get(bound, 2**63)) for bound in ("min", "max")) < 1000
+
+
+def _relation(rng, fields):
+    name, field = rng.choice(list(fields.items()))
+    small = [name for name, field in fields.items() if _is_small(field)]
+    if name in small and rng.random() < 0.7:
+
+        def operand():
+            if rng.random() < 0.3:
+                return rng.choice(["1", "2", "-3", "0.5"])
+            return rng.choice(["", "", "", "- "]) + _spelled(rng, rng.choice(small))
+
+        left = f"{_spelled(rng, name)} {rng.choice('+-')} {operand()}"
+        if rng.random() < 0.1:
+            return f"{left} IS NULL"
+        return f"{left} {rng.choice(_COMPARATORS)} {operand()}"
+    alike = [other for other in fields if _family(fields[other]) == _family(field)]
+    other = rng.choice([other for other in alike if other != name] or alike)
+    ordered = all(fields[each].settings["type"] not in _UNORDERED for each in (name, other))
+    comparator = rng.choice(_COMPARATORS if ordered else _EQUALITIES)
+    return f"{_spelled(rng, name)} {comparator} {_spelled(rng, other)}"
+
+
 def _predicate(rng, fields):
     if rng.random() < 0.04:
         return rng.choice(["TRUE", "FALSE", "NULL", "1 < 2.5", "'a' = 'b'", "NULL IS NULL"])
     name, field = rng.choice(list(fields.items()))
-    if name == "in" or not name.isidentifier() or rng.random() < 0.1:
-        name = '"' + name.replace('"', '""') + '"'
-    kind = field.settings["type"]
-    ordered = kind not in ("bool", "string")
+    name, kind, literals = _spelled(rng, name), field.settings["type"], field.literals
+    if kind == "bits" and rng.random() < 0.75:
+        name, kind = f"HAMMING({name}, {rng.choice(literals)})", "int"
+        literals = [*map(str, range(field.settings["length"] + 2)), "-1", "1.5"]
+    ordered = kind not in _UNORDERED
     no = rng.choice(["", "", "NOT "])
 
     def literal():
-        return "NULL" if rng.random() < 0.04 else rng.choice(field.literals)
+        return "NULL" if rng.random() < 0.04 else rng.choice(literals)
 
     draw = rng.random()
     if draw < (0.15 if None in field.values else 0.02):

@@ -2,7 +2,7 @@
 
 text --parsing--> syntax --checking--> conditions --evaluating--> plain verdicts
                                            |
-                               pieces, expanding, normalising --> normal form and sizes
+                    pieces, expanding, gathering, normalising --> normal form and sizes
 """
 
 from sparmatch_common.filters.filter import Filter

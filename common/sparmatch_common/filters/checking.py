@@ -1,6 +1,6 @@
 """Syntax to conditions: names are bound, types are checked and constants are folded."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from fractions import Fraction
 
 from sparmatch_common.filters.conditions import (
@@ -10,37 +10,39 @@ from sparmatch_common.filters.conditions import (
     Compare,
     Condition,
     Constant,
+    Distance,
     IsNull,
     Not,
     Or,
+    Relation,
 )
 from sparmatch_common.filters.mistakes import Mistake
+from sparmatch_common.filters.operands import (
+    Bound,
+    Computed,
+    Hamming,
+    Operand,
+    arithmetic,
+    as_term,
+    describe,
+    family,
+    hamming,
+    is_null,
+    pattern,
+    require_one_family,
+)
 from sparmatch_common.filters.syntax import Call, Expression, Literal, Name, Operation
-from sparmatch_common.schema import Field, Schema, Value
-from sparmatch_common.schema.field import Family
+from sparmatch_common.filters.terms import OPERATORS, Arithmetic, Number, Ref, Term
+from sparmatch_common.schema import Schema
+from sparmatch_common.schema.bits import BitsField
 from sparmatch_common.schema.wording import nearest, show, suggest
 
 _MIRRORED = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_ARITHMETIC = ("+", "-", "*", "/", "%")
 _UNSUPPORTED = {
     "LIKE": "LIKE is not supported. Compare whole strings with = or IN.",
     "IN FIELD": "IN needs a list here. Put the values in parentheses, as in IN (1, 2).",
     "IS DISTINCT FROM": "IS DISTINCT FROM is not supported. Use <> together with IS NULL.",
 }
-_HOW_TO_WRITE: dict[Family, str] = {
-    "truth value": "Write TRUE or FALSE.",
-    "number": "Write a number, without quotes.",
-    "string": "Write a string, in single quotes.",
-}
-
-
-@dataclass(frozen=True, repr=False)
-class _Bound:
-    at: int
-    field: Field
-
-
-_Term = Literal | _Bound
 
 
 def check(expression: Expression, schema: Schema) -> Condition:
@@ -68,18 +70,13 @@ class _Checker:
             case Operation(at, "IN", (subject, *items)):
                 return _among(at, self._term(subject), [self._term(i, subject) for i in items])
             case Operation(_, "IS NULL", (subject,)):
-                term = self._term(subject)
-                if isinstance(term, Literal):
-                    return Constant(term.value is None)
-                return IsNull(term.field)
+                return _null_test(self._term(subject))
         term = self._term(expression)
-        if _family(term) not in ("truth value", None):
-            raise Mistake(
-                term.at, f"{_describe(term)}, not a condition. Compare it with something."
-            )
+        if family(term) not in ("truth value", None):
+            raise Mistake(term.at, f"{describe(term)}, not a condition. Compare it with something.")
         return _compare(term.at, term, "=", Literal(term.at, True))
 
-    def _term(self, expression: Expression, compared_with: Expression | None = None) -> _Term:
+    def _term(self, expression: Expression, compared_with: Expression | None = None) -> Operand:
         match expression:
             case Literal():
                 return expression
@@ -87,13 +84,18 @@ class _Checker:
                 if name not in self._fields:
                     step = self._instead_of(name, compared_with)
                     raise Mistake(at, f"The schema has no field {show(name)}. {step}")
-                return _Bound(at, self._fields[name])
+                return Bound(at, self._fields[name])
+            case Call(at, "HAMMING", operands):
+                return hamming(at, [self._term(operand) for operand in operands])
             case Call(at, function):
-                problem = f"There is no function {show(function)}. Compare the field itself."
+                problem = f"There is no function {show(function)}. The only one is HAMMING."
             case Operation(at, "+" | "-" as sign, (operand,)):
-                return _signed(at, sign, self._term(operand))
-            case Operation(at, operator) if operator in _ARITHMETIC:
-                problem = "Arithmetic is not supported. Compare a field with a plain value."
+                term = self._term(operand)
+                if sign == "+" and family(term) == "number":
+                    return term
+                return arithmetic(at, sign, Literal(at, 0), term)
+            case Operation(at, operator, (left, right)) if operator in OPERATORS:
+                return arithmetic(at, operator, self._term(left), self._term(right))
             case Operation(at, operator):
                 other = "A condition cannot be used as a value. Combine it with AND, OR or NOT."
                 problem = _UNSUPPORTED.get(operator, other)
@@ -106,71 +108,64 @@ class _Checker:
         return suggest(name, self._fields)
 
 
-def _signed(at: int, sign: str, term: _Term) -> Literal:
-    match term:
-        case Literal(_, None):
-            return Literal(at, None)
-        case Literal(_, int() | Fraction() as number) if not isinstance(number, bool):
-            return Literal(at, -number if sign == "-" else number)
-    raise Mistake(at, "A sign can stand only before a plain number. Remove it, or move it there.")
-
-
-def _compare(at: int, left: _Term, comparator: str, right: _Term) -> Condition:
-    _require_one_family(left, right)
+def _compare(at: int, left: Operand, comparator: str, right: Operand) -> Condition:
+    require_one_family(left, right)
     if comparator not in ("=", "<>"):
-        for term in (left, right):
-            if _family(term) == "truth value":
-                raise Mistake(at, "Truth values have no order. Compare them with = or <>.")
-            if isinstance(term, _Bound) and not term.field.ordered:
-                raise Mistake(
-                    at, f'{show(term.field.name)} has match = "equals". Use =, <> or IN on it.'
-                )
+        _require_order(at, left)
+        _require_order(at, right)
+    if is_null(left) or is_null(right):
+        return Constant(None)
     match left, right:
         case Literal(_, first), Literal(_, second):
-            unknown = first is None or second is None
-            return Constant(None if unknown else COMPARATORS[comparator](first, second))
-        case _Bound(_, field), Literal(_, value):
-            return Constant(None) if value is None else Compare(field, comparator, value)
-        case Literal(), _Bound():
+            return Constant(COMPARATORS[comparator](first, second))
+        case Literal(), Bound() | Hamming():
             return _compare(at, right, _MIRRORED[comparator], left)
-    raise Mistake(at, "Two fields cannot be compared. Compare a field with a plain value.")
+        case Bound(_, BitsField() as bits), Literal(place, str() as text):
+            return Distance(bits, pattern(bits, place, text), comparator, 0)
+        case Bound(_, field), Literal(_, value) if value is not None:
+            return Compare(field, comparator, value)
+        case Hamming(_, field, centre), Literal(_, int() | Fraction() as number):
+            return Distance(field, centre, comparator, number)
+    return Relation(at, as_term(left), comparator, as_term(right))
 
 
-def _among(at: int, subject: _Term, items: list[_Term]) -> Condition:
+def _require_order(at: int, term: Operand) -> None:
+    if family(term) == "truth value":
+        raise Mistake(at, "Truth values have no order. Compare them with = or <>.")
+    if family(term) == "bit string":
+        raise Mistake(at, "Bits have no order. Use =, <>, IN or HAMMING on them.")
+    if isinstance(term, Bound) and not term.field.ordered:
+        raise Mistake(at, f'{show(term.field.name)} has match = "equals". Use =, <> or IN on it.')
+
+
+def _among(at: int, subject: Operand, items: list[Operand]) -> Condition:
     """An OR of equalities, with those on the subject's own field gathered into one set."""
     equalities = [_compare(at, subject, "=", item) for item in items]
-    if isinstance(subject, Literal):
+    literals = frozenset(e.literal for e in equalities if isinstance(e, Compare))
+    if not isinstance(subject, Bound) or not literals:
         return Or(tuple(equalities))
-    literals: list[Value] = [e.literal for e in equalities if isinstance(e, Compare)]
-    among = Among(subject.field, frozenset(literals))
-    return among if len(literals) == len(items) else Or((among, Constant(None)))
+    among = Among(subject.field, literals)
+    others = [e for e in equalities if not isinstance(e, Compare)]
+    return Or((among, *others)) if others else among
 
 
-def _require_one_family(left: _Term, right: _Term) -> None:
-    if isinstance(left, Literal) and isinstance(right, _Bound):
-        left, right = right, left
-    wanted, found = _family(left), _family(right)
-    if wanted is not None and found is not None and wanted != found:
-        raise Mistake(
-            right.at,
-            f"{_describe(left)}, and cannot be compared with a {found}. {_HOW_TO_WRITE[wanted]}",
-        )
+def _null_test(subject: Operand) -> Condition:
+    match subject:
+        case Literal(_, value):
+            return Constant(value is None)
+        case Bound(_, field) | Hamming(_, field):
+            return IsNull(field)
+        case Computed(at, term):
+            return Or(tuple(_causes_of_null(at, term)))
 
 
-def _family(term: _Term) -> Family | None:
-    """NULL has none, and goes with every family."""
-    if isinstance(term, _Bound):
-        return term.field.family
-    match term.value:
-        case None:
-            return None
-        case bool():
-            return "truth value"
-        case str():
-            return "string"
-    return "number"
-
-
-def _describe(term: _Term) -> str:
-    subject = show(term.field.name) if isinstance(term, _Bound) else "The value"
-    return f"{subject} is a {_family(term)}"
+def _causes_of_null(at: int, term: Term) -> Iterator[Condition]:
+    """Their OR is never unknown: where a divisor is NULL, one of its own causes is TRUE."""
+    match term:
+        case Ref(field):
+            yield IsNull(field)
+        case Arithmetic(operator, left, right):
+            yield from _causes_of_null(at, left)
+            yield from _causes_of_null(at, right)
+            if operator in ("/", "%") and not isinstance(right, Number):
+                yield Relation(at, right, "=", Number(0))

@@ -7,8 +7,10 @@ not be a value that the field can hold. All of it is secret, so none of it print
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
+from sparmatch_common.filters.terms import Term
 from sparmatch_common.schema import Field, Value
 
 COMPARATORS: Mapping[str, Callable[[Any, Any], bool]] = {
@@ -45,6 +47,29 @@ class IsNull:
 
 
 @dataclass(frozen=True, repr=False)
+class Distance:
+    """HAMMING(field, pattern) against a number. The pattern's first character is its top bit."""
+
+    field: Field
+    pattern: int
+    comparator: str
+    literal: int | Fraction
+
+
+@dataclass(frozen=True, repr=False)
+class Relation:
+    """A comparison of two fields of one family, or one with arithmetic on fields.
+
+    `at` is its place in the text, for a protocol that has to refuse it.
+    """
+
+    at: int
+    left: Term
+    comparator: str
+    right: Term
+
+
+@dataclass(frozen=True, repr=False)
 class Not:
     operand: "Condition"
 
@@ -59,13 +84,14 @@ class Or:
     operands: tuple["Condition", ...]
 
 
-Leaf = Compare | Among | IsNull
+FieldLeaf = Compare | Among | IsNull | Distance
+Leaf = FieldLeaf | Relation
 Condition = Constant | Leaf | Not | And | Or
 
 
 def leaves(condition: Condition) -> Iterator[Leaf]:
     match condition:
-        case Compare() | Among() | IsNull():
+        case Compare() | Among() | IsNull() | Distance() | Relation():
             yield condition
         case Not(operand):
             yield from leaves(operand)

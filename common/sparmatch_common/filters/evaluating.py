@@ -4,6 +4,7 @@ It compares values and knows nothing of normal forms, so it is a check on them.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from sparmatch_common.filters.conditions import (
     COMPARATORS,
@@ -12,10 +13,13 @@ from sparmatch_common.filters.conditions import (
     Compare,
     Condition,
     Constant,
+    Distance,
     IsNull,
     Not,
     Or,
+    Relation,
 )
+from sparmatch_common.filters.terms import Arithmetic, Number, Ref, Term, calculate
 from sparmatch_common.schema import Field, Table, Value
 
 # With the truth values in this order, AND is the least, OR the greatest and NOT the mirror image.
@@ -46,6 +50,18 @@ class _Evaluation:
                 return [_UNKNOWN if v is None else _RANK[v in literals] for v in self._of(field)]
             case IsNull(field):
                 return [_RANK[v is None] for v in self._of(field)]
+            case Distance(field, pattern, comparator, literal):
+                holds = COMPARATORS[comparator]
+                return [
+                    _UNKNOWN if v is None else _RANK[holds(_distance(str(v), pattern), literal)]
+                    for v in self._of(field)
+                ]
+            case Relation(_, left, comparator, right):
+                holds = COMPARATORS[comparator]
+                return [
+                    _UNKNOWN if a is None or b is None else _RANK[holds(a, b)]
+                    for a, b in zip(self._worked_out(left), self._worked_out(right), strict=True)
+                ]
             case Not(operand):
                 return [-truth for truth in self.truths(operand)]
             case And(operands) | Or(operands):
@@ -55,7 +71,21 @@ class _Evaluation:
                     truths = list(map(join, truths, self.truths(operand)))
                 return truths
 
+    def _worked_out(self, term: Term) -> Sequence[Any]:
+        match term:
+            case Ref(field):
+                return self._of(field)
+            case Number(value):
+                return [value] * len(self._table)
+            case Arithmetic(operator, left, right):
+                pairs = zip(self._worked_out(left), self._worked_out(right), strict=True)
+                return [calculate(operator, a, b) for a, b in pairs]
+
     def _of(self, field: Field) -> Sequence[Value | None]:
         if field.name not in self._values:
             self._values[field.name] = field.values(self._table.cells(field.name))
         return self._values[field.name]
+
+
+def _distance(bits: str, pattern: int) -> int:
+    return (int(bits, 2) ^ pattern).bit_count()

@@ -1,13 +1,13 @@
 """A condition as an OR of alternatives.
 
-An alternative is one int: the set of pieces of each column, side by side, each with a spare zero
+An alternative is one int: the set of pieces of each axis, side by side, each with a spare zero
 bit above it. So the AND of two alternatives is `a & b`, and `a` lies within `b` if that is `a`.
 """
 
 from collections.abc import Iterable, Mapping
 
-from sparmatch_common.filters.conditions import And, Condition, Constant, Not, Or
-from sparmatch_common.filters.pieces import Pieces
+from sparmatch_common.filters.conditions import And, Condition, Constant, Not, Or, Relation
+from sparmatch_common.filters.pieces import Axis, Pieces, axis_of
 from sparmatch_common.limits import LIMITS
 
 # A form may pass the limit on its way, since later tests can merge or remove alternatives.
@@ -23,21 +23,21 @@ class TooLarge(Exception):
 
 
 class Expansion:
-    def __init__(self, pieces: Mapping[str, Pieces]) -> None:
+    def __init__(self, pieces: Mapping[Axis, Pieces]) -> None:
         self._pieces = pieces
-        self._shifts: dict[str, int] = {}
+        self._shifts: dict[Axis, int] = {}
         self._everything = self._spares = shift = 0
-        for name, column in pieces.items():
-            self._shifts[name] = shift
-            self._everything |= column.everything << shift
-            self._spares |= (column.everything + 1) << shift
-            shift += column.everything.bit_length() + 1
+        for axis, own in pieces.items():
+            self._shifts[axis] = shift
+            self._everything |= own.everything << shift
+            self._spares |= (own.everything + 1) << shift
+            shift += own.everything.bit_length() + 1
         self._steps_left = _STEPS // (1 + shift // _BITS_A_STEP)
 
-    def alternatives(self, condition: Condition, negated: bool) -> list[tuple[int, ...]]:
-        """Where the condition is TRUE or, if `negated`, where it is not: pieces for each column."""
+    def alternatives(self, condition: Condition, negated: bool) -> list[dict[Axis, int]]:
+        """Where the condition is TRUE or, if `negated`, where it is not: pieces on each axis."""
         return [
-            tuple(whole >> self._shifts[name] & p.everything for name, p in self._pieces.items())
+            {axis: whole >> self._shifts[axis] & p.everything for axis, p in self._pieces.items()}
             for whole in self._where(condition, True, negated)
         ]
 
@@ -56,7 +56,10 @@ class Expansion:
                 if (isinstance(condition, And) == truth) != negated:
                     return self._intersection(forms)
                 return self._union(alternative for form in forms for alternative in form)
-        pieces, shift = self._pieces[condition.field.name], self._shifts[condition.field.name]
+            case Relation():
+                raise ValueError("a relation has no normal form")
+        axis = axis_of(condition)
+        pieces, shift = self._pieces[axis], self._shifts[axis]
         chosen = pieces.where(condition, truth)
         excluded = chosen if negated else pieces.everything ^ chosen
         return [] if excluded == pieces.everything else [self._everything ^ excluded << shift]
@@ -79,7 +82,7 @@ class Expansion:
         kept: list[int] = []
         for alternative in alternatives:
             self._spend(1)
-            if self._filled_columns(alternative) == len(self._pieces):
+            if self._filled_axes(alternative) == len(self._pieces):
                 self._add(kept, alternative)
                 if len(kept) > _HELD:
                     raise TooLarge
@@ -93,7 +96,7 @@ class Expansion:
                 both = new | old
                 if both == old:
                     return
-                if both == new or self._filled_columns(new ^ old) == 1:
+                if both == new or self._filled_axes(new ^ old) == 1:
                     del kept[index]
                     new = both
                     break
@@ -101,8 +104,8 @@ class Expansion:
                 kept.append(new)
                 return
 
-    def _filled_columns(self, sets: int) -> int:
-        """Adding all ones to a column carries into its spare bit unless the column is empty."""
+    def _filled_axes(self, sets: int) -> int:
+        """Adding all ones to an axis carries into its spare bit unless the axis is empty."""
         return ((sets + self._everything) & self._spares).bit_count()
 
     def _spend(self, steps: int) -> None:

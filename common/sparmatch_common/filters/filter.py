@@ -25,7 +25,8 @@ class Filter:
     """The subscriber's secret, so it prints as nothing.
 
     The normal form and its sizes are worked out on first use, which raises a `LimitError` if no
-    shape can hold them. A protocol that compiles `condition` itself never meets that limit.
+    shape can hold them, and a `FilterError` for a `Relation`. A protocol that compiles `condition`
+    itself meets neither.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Filter:
             self.condition: Condition = check(parse(where), schema)
         except Mistake as mistake:
             raise mistake.in_filter(where) from None
+        self._where = where
         self.schema = schema
         self.options = options
         self.view = View.random() if view is None else view
@@ -49,6 +51,10 @@ class Filter:
     def verdicts(self, records: Sequence[Record]) -> list[bool]:
         """Plain evaluation. Raises a `RecordError` if a record does not fit the schema."""
         return evaluate(self.condition, self.schema.read(records))
+
+    def mistake(self, at: int, problem: str) -> FilterError:
+        """An error that points at a place in the text, for what is refused after checking."""
+        return Mistake(at, problem).in_filter(self._where)
 
     @property
     def normal(self) -> NormalForm:
@@ -65,7 +71,10 @@ class Filter:
 
     @cached_property
     def _normalised(self) -> tuple[NormalForm, Sizes]:
-        return normalise(self.condition, self.encoder, self.options)
+        try:
+            return normalise(self.condition, self.encoder, self.options)
+        except Mistake as mistake:
+            raise self.mistake(mistake.at, mistake.problem) from None
 
     def __repr__(self) -> str:
         return "Filter()"

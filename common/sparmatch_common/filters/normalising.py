@@ -1,12 +1,15 @@
 """A condition to its normal form: itself or the NOT of its complement, whichever is smaller."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from sparmatch_common.encoding import Encoder
 from sparmatch_common.errors import LimitError
-from sparmatch_common.filters.conditions import Condition, Leaf, leaves
+from sparmatch_common.filters.conditions import Condition, FieldLeaf, Relation, leaves
 from sparmatch_common.filters.expanding import Expansion, TooLarge
-from sparmatch_common.filters.pieces import Pieces, divide
+from sparmatch_common.filters.gathering import Division, Row, division, gather, merge
+from sparmatch_common.filters.mistakes import Mistake
 from sparmatch_common.filters.sizing import Sizes, sizes_for, too_many_alternatives
 from sparmatch_common.normal import NormalForm
 from sparmatch_common.options import Options
@@ -14,45 +17,48 @@ from sparmatch_common.options import Options
 
 @dataclass(frozen=True, repr=False)
 class _Candidate:
-    alternatives: list[tuple[int, ...]]
+    alternatives: list[Row]
     negated: bool
     sizes: Sizes
 
 
 def normalise(condition: Condition, encoder: Encoder, options: Options) -> tuple[NormalForm, Sizes]:
-    pieces = _pieces(condition, encoder)
-    best = _smaller_form(condition, pieces, encoder, options)
+    divisions = _divisions(condition, encoder)
+    best = _smallest_form(condition, divisions, encoder, options)
     key = encoder.view.digest_key
     alternatives = tuple(
-        tuple(column.test(chosen, key) for column, chosen in zip(pieces.values(), row, strict=True))
+        tuple(field.test(values, key) for field, values in zip(divisions, row, strict=True))
         for row in best.alternatives
     )
     return NormalForm(alternatives, best.negated), best.sizes
 
 
-def _pieces(condition: Condition, encoder: Encoder) -> dict[str, Pieces]:
-    by_field: dict[str, list[Leaf]] = {field.name: [] for field in encoder.fields}
+def _divisions(condition: Condition, encoder: Encoder) -> list[Division[Any]]:
+    by_field: dict[str, list[FieldLeaf]] = {field.name: [] for field in encoder.fields}
     for leaf in leaves(condition):
+        if isinstance(leaf, Relation):
+            raise Mistake(
+                leaf.at,
+                "Comparing two fields, or arithmetic on a field, needs one of the paper's "
+                "protocols. Use --protocol ofsgp, or compare a field with a plain value.",
+            )
         by_field[leaf.field.name].append(leaf)
-    return {field.name: divide(field, by_field[field.name]) for field in encoder.fields}
+    return [division(field, by_field[field.name]) for field in encoder.fields]
 
 
-def _smaller_form(
-    condition: Condition, pieces: dict[str, Pieces], encoder: Encoder, options: Options
+def _smallest_form(
+    condition: Condition, divisions: Sequence[Division[Any]], encoder: Encoder, options: Options
 ) -> _Candidate:
     smallest_possible = sizes_for(encoder.columns, [], options)
     candidates = []
     refusal = too_many_alternatives()
-    for negated in (False, True):
+    for rows, negated in _forms(condition, divisions):
+        filled = [
+            [field.slots(values) for field, values in zip(divisions, row, strict=True)]
+            for row in rows
+        ]
         try:
-            rows = Expansion(pieces).alternatives(condition, negated)
-            filled = [
-                [column.slots(chosen) for column, chosen in zip(pieces.values(), row, strict=True)]
-                for row in rows
-            ]
             sizes = sizes_for(encoder.columns, filled, options)
-        except TooLarge:
-            continue
         except LimitError as error:
             refusal = error
             continue
@@ -62,3 +68,19 @@ def _smaller_form(
     if not candidates:
         raise refusal
     return min(candidates, key=lambda candidate: candidate.sizes.weight)
+
+
+def _forms(
+    condition: Condition, divisions: Sequence[Division[Any]]
+) -> Iterator[tuple[list[Row], bool]]:
+    axes = {axis: pieces for field in divisions for axis, pieces in field.axes.items()}
+    for negated in (False, True):
+        try:
+            rows = gather(divisions, Expansion(axes).alternatives(condition, negated))
+        except TooLarge:
+            continue
+        merged = merge(divisions, rows)
+        yield merged, negated
+        # Merging trades alternatives for slots, and it may be alternatives that were asked for.
+        if len(merged) < len(rows):
+            yield rows, negated

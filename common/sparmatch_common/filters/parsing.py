@@ -8,12 +8,20 @@ from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken
 
 from sparmatch_common.errors import LimitError
 from sparmatch_common.filters.mistakes import Mistake
-from sparmatch_common.filters.syntax import Call, Expression, Literal, Name, Operation
+from sparmatch_common.filters.sexpressions import is_sexpression, parse_sexpression
+from sparmatch_common.filters.syntax import (
+    KEYWORDS,
+    Expression,
+    Literal,
+    Name,
+    Operation,
+    call,
+    number,
+    operation,
+)
 from sparmatch_common.limits import LIMITS
-from sparmatch_common.schema.exact import exact
 from sparmatch_common.schema.wording import show
 
-_KEYWORDS = {"TRUE": True, "FALSE": False, "NULL": None}
 _STRAY = {
     "'": "This string never ends. Close it with ', and write a ' inside it as ''.",
     '"': 'This field name never ends. Close it with ".',
@@ -34,6 +42,8 @@ def parse(text: str) -> Expression:
         raise Mistake(0, "The filter is empty. Write a condition, or TRUE for every record.")
     try:
         text.encode()
+        if is_sexpression(text):
+            return parse_sexpression(text)
         return cast(Expression, _parser().parse(text))
     except UnicodeEncodeError as error:
         raise Mistake(error.start, "This is not valid Unicode. Write it in UTF-8.") from None
@@ -90,23 +100,8 @@ def _unquoted(token: Token) -> str:
     return token[1:-1].replace(2 * quote, quote)
 
 
-def _depth(operands: Sequence[Expression]) -> int:
-    """Bounding this is what lets every later pass recurse."""
-    depth = 1 + max((o.depth for o in operands if isinstance(o, Operation | Call)), default=0)
-    if depth > LIMITS.filter_nesting:
-        raise LimitError(
-            f"The filter nests more than {LIMITS.filter_nesting} levels deep. "
-            "Write chains of AND or OR without parentheses."
-        )
-    return depth
-
-
-def _operation(at: int, operator: str, *operands: Expression) -> Operation:
-    return Operation(at, operator, operands, _depth(operands))
-
-
 def _unless(no: Token | None, plain: Operation) -> Operation:
-    return plain if no is None else _operation(_at(no), "NOT", plain)
+    return plain if no is None else operation(_at(no), "NOT", plain)
 
 
 @v_args(inline=True)
@@ -114,31 +109,31 @@ class _Builder(Transformer[Token, Expression]):
     """One method for each rule of the grammar."""
 
     def disjunction(self, *operands: Expression) -> Expression:
-        return _operation(operands[0].at, "OR", *operands)
+        return operation(operands[0].at, "OR", *operands)
 
     def conjunction(self, *operands: Expression) -> Expression:
-        return _operation(operands[0].at, "AND", *operands)
+        return operation(operands[0].at, "AND", *operands)
 
     def inversion(self, word: Token, operand: Expression) -> Expression:
-        return _operation(_at(word), "NOT", operand)
+        return operation(_at(word), "NOT", operand)
 
     def comparison(self, left: Expression, symbol: Token, right: Expression) -> Expression:
-        return _operation(_at(symbol), symbol.replace("!=", "<>"), left, right)
+        return operation(_at(symbol), symbol.replace("!=", "<>"), left, right)
 
     def between(
         self, subject: Expression, no: Token | None, word: Token, low: Expression, high: Expression
     ) -> Expression:
-        return _unless(no, _operation(_at(word), "BETWEEN", subject, low, high))
+        return _unless(no, operation(_at(word), "BETWEEN", subject, low, high))
 
     def membership(
         self, subject: Expression, no: Token | None, word: Token, items: Sequence[Expression]
     ) -> Expression:
-        return _unless(no, _operation(_at(word), "IN", subject, *items))
+        return _unless(no, operation(_at(word), "IN", subject, *items))
 
     def containment(
         self, subject: Expression, no: Token | None, word: Token, field: Expression
     ) -> Expression:
-        return _unless(no, _operation(_at(word), "IN FIELD", subject, field))
+        return _unless(no, operation(_at(word), "IN FIELD", subject, field))
 
     def like(
         self,
@@ -149,40 +144,36 @@ class _Builder(Transformer[Token, Expression]):
         escape: Expression | None,
     ) -> Expression:
         rest = () if escape is None else (escape,)
-        return _unless(no, _operation(_at(word), "LIKE", subject, pattern, *rest))
+        return _unless(no, operation(_at(word), "LIKE", subject, pattern, *rest))
 
     def is_null(self, subject: Expression, word: Token, no: Token | None, _: Token) -> Expression:
-        return _unless(no, _operation(_at(word), "IS NULL", subject))
+        return _unless(no, operation(_at(word), "IS NULL", subject))
 
     def distinct(
         self, left: Expression, word: Token, no: Token | None, right: Expression
     ) -> Expression:
-        return _unless(no, _operation(_at(word), "IS DISTINCT FROM", left, right))
+        return _unless(no, operation(_at(word), "IS DISTINCT FROM", left, right))
 
     def arithmetic(self, left: Expression, symbol: Token, right: Expression) -> Expression:
-        return _operation(_at(symbol), str(symbol), left, right)
+        return operation(_at(symbol), str(symbol), left, right)
 
     def sign(self, symbol: Token, operand: Expression) -> Expression:
-        return _operation(_at(symbol), str(symbol), operand)
+        return operation(_at(symbol), str(symbol), operand)
 
     def number(self, token: Token) -> Expression:
-        try:
-            return Literal(_at(token), exact(str(token)))
-        except ValueError as error:
-            raise Mistake(_at(token), f"This number {error}. Use a shorter one.") from None
+        return number(_at(token), str(token))
 
     def string(self, token: Token) -> Expression:
         return Literal(_at(token), _unquoted(token))
 
     def keyword(self, token: Token) -> Expression:
-        return Literal(_at(token), _KEYWORDS[token.type])
+        return Literal(_at(token), KEYWORDS[token.type])
 
     def name(self, token: Token) -> Expression:
         return Name(_at(token), str(token) if token.type == "NAME" else _unquoted(token))
 
     def call(self, function: Token, arguments: tuple[Expression, ...] | None) -> Expression:
-        operands = arguments or ()
-        return Call(_at(function), function.upper(), operands, _depth(operands))
+        return call(_at(function), function, *(arguments or ()))
 
     def list(self, *items: Expression) -> tuple[Expression, ...]:
         return items

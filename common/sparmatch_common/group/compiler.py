@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from sparmatch_common.errors import InputError
-from sparmatch_common.group.kinds import equality, interval, subset
+from sparmatch_common.group.kinds import equality, hamming, interval, subset
 from sparmatch_common.group.layout import join
 from sparmatch_common.group.program import (
     Program,
@@ -17,7 +17,7 @@ from sparmatch_common.group.program import (
     table,
     total,
 )
-from sparmatch_common.normal import Cuts, Members, NormalForm, Test
+from sparmatch_common.normal import Cuts, Members, NormalForm, Slots, Test
 from sparmatch_common.shape import Column, Shape
 
 
@@ -57,10 +57,14 @@ def _code_program(column: Column, test: Test) -> Program:
             return equality.program(column, members)
         case "interval", Cuts(cuts=cuts) as turns if len(cuts) <= 2 * column.slots:
             return interval.program(column, turns)
+        case "hamming", Slots(slots=slots) as bands if len(slots) <= column.slots:
+            return hamming.program(column, bands)
     raise _misfit()
 
 
 def _never(column: Column) -> Test:
+    if column.kind == "hamming":
+        return Slots(null=False, every=False)
     return (Cuts if column.kind == "interval" else Members)(null=False, base=False)
 
 

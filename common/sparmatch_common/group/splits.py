@@ -2,6 +2,7 @@
 
     x = c   is   (high = c_high) AND (low = c_low)
     x > c   is   (high > c_high) + ((high = c_high) AND (low > c_low))
+    f(d)    is   the sum over j of (d_high = j) AND f(j + d_low), for a distance d
 
 A split is the number of high bits, or 0 where one table over all the bits is no longer.
 """
@@ -18,6 +19,21 @@ def equal_split(width: int) -> int:
 
 def greater_split(width: int) -> int:
     return _search()[1][width] if width <= _SEARCHED else width // 2
+
+
+def distance_split(width: int) -> int:
+    return _search_distances()[width] if width <= _SEARCHED else width // 2
+
+
+@cache
+def _search_distances() -> list[int]:
+    lengths, splits = [0], [0]
+    for width in range(1, _SEARCHED + 1):
+        sums = ((2 * (h + 1) * (lengths[h] + lengths[width - h]), h) for h in range(1, width))
+        reads, split = min([(1 << width, 0), *sums])
+        lengths.append(reads)
+        splits.append(split)
+    return splits
 
 
 @cache

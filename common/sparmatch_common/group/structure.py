@@ -4,11 +4,11 @@
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from sparmatch_common.errors import LimitError
 from sparmatch_common.group.layout import Chain, Layout, Shifted, Table, gate, join
-from sparmatch_common.group.splits import equal_split, greater_split
+from sparmatch_common.group.splits import distance_split, equal_split, greater_split
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.shape import Column, Kind, Shape
 
@@ -51,10 +51,20 @@ def _interval(column: Column) -> Layout:
     return Chain((greater_layout(column.width),), times=2 * column.slots)
 
 
+def _hamming(column: Column) -> Layout:
+    @cache
+    def joined(slots: int) -> Layout:
+        half = slots // 2
+        return gate(joined(half), joined(slots - half)) if half else distance_layout(column.width)
+
+    return joined(column.slots)
+
+
 _KINDS: dict[Kind, Callable[[Column], Layout]] = {
     "subset": _subset,
     "equality": _equality,
     "interval": _interval,
+    "hamming": _hamming,
 }
 
 
@@ -73,3 +83,12 @@ def greater_layout(width: int) -> Layout:
         return Table(width)
     tied = gate(equal_layout(high), Shifted(high, greater_layout(width - high)))
     return Chain((greater_layout(high), tied))
+
+
+@lru_cache(maxsize=4096)
+def distance_layout(width: int) -> Layout:
+    high = distance_split(width)
+    if not high:
+        return Table(width)
+    term = gate(distance_layout(high), Shifted(high, distance_layout(width - high)))
+    return Chain((term,), times=high + 1)

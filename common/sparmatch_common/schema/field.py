@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sparmatch_common.arrays import Bits
 from sparmatch_common.errors import RecordError
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.schema.settings import Settings
@@ -17,7 +18,7 @@ from sparmatch_common.shape import Column, Kind
 Value = bool | int | Fraction | str
 """What a filter compares: a literal, or a field's value in a record."""
 
-Family = Literal["truth value", "number", "string"]
+Family = Literal["truth value", "number", "string", "bit string"]
 """Values can be compared only within one family."""
 
 Codes = NDArray[np.uint64]
@@ -95,6 +96,11 @@ class Field(ABC):
     def codes(self, data: NDArray[Any], digest_key: bytes) -> Codes:
         """Most types keep their codes as their data."""
         return data
+
+    def bits(self, data: NDArray[Any], digest_key: bytes) -> Bits:
+        """A row of `width` bits for each code. A type that can pass 64 bits gives them itself."""
+        octets = self.codes(data, digest_key).astype(">u8").view(np.uint8)
+        return np.unpackbits(octets).reshape(-1, CODE_BITS)[:, CODE_BITS - self.width :]
 
     def from_text(self, text: str) -> object:
         """The JSON value that a cell of a text file stands for, or the text if there is none."""

@@ -12,6 +12,7 @@ from sparmatch_common import jsonio
 from sparmatch_common.errors import FormatError, RecordError, SchemaError
 from sparmatch_common.jsonio import Record
 from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.bits import BitsField
 from sparmatch_common.schema.choices import BoolField, EnumField
 from sparmatch_common.schema.field import Field
 from sparmatch_common.schema.numbers import DecimalField, IntField
@@ -26,6 +27,7 @@ TYPES: Mapping[str, type[Field]] = {
     "decimal": DecimalField,
     "enum": EnumField,
     "string": StringField,
+    "bits": BitsField,
 }
 
 _VERSION = 1

@@ -1,0 +1,52 @@
+"""Distances from secret patterns. Slots may overlap, so gates join them where others are summed.
+
+Any function f of a distance is the sum, over each distance j that the high bits can have, of
+(d_high = j) AND f(j + d_low). Both sides of that AND are again functions of a distance.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from sparmatch_common.group.program import Program, conjunction, disjunction, table, total
+from sparmatch_common.group.splits import distance_split
+from sparmatch_common.normal import Slots
+from sparmatch_common.shape import Column
+
+
+def program(column: Column, test: Slots) -> Program:
+    distances = range(column.width + 1)
+    slots = [of_distance(s.pattern, [s.accepts(d) for d in distances]) for s in test.slots]
+    if spare := column.slots - len(slots):
+        slots += [of_distance(0, [test.every for _ in distances])] * spare
+    gate = conjunction if test.every else disjunction
+
+    def joined(parts: list[Program]) -> Program:
+        half = len(parts) // 2
+        return gate(joined(parts[:half]), joined(parts[half:])) if half else parts[0]
+
+    return joined(slots)
+
+
+def of_distance(pattern: int, truth: Sequence[bool]) -> Program:
+    """Computes truth[d], where d is the distance of len(truth) − 1 bits from the pattern."""
+
+    # The terms of a sum share most of their parts. The cache holds secrets, so it is local.
+    @cache
+    def build(pattern: int, truth: tuple[bool, ...]) -> Program:
+        width = len(truth) - 1
+        high = distance_split(width)
+        if not high:
+            return table(np.array([truth[(v ^ pattern).bit_count()] for v in range(1 << width)]))
+        low = width - high
+        pattern_high, pattern_low = divmod(pattern, 1 << low)
+        return total(
+            conjunction(
+                build(pattern_high, tuple(d == j for d in range(high + 1))),
+                build(pattern_low, truth[j : j + low + 1]),
+            )
+            for j in range(high + 1)
+        )
+
+    return build(pattern, tuple(truth))
