@@ -19,6 +19,7 @@ class Limits:
     column_bits: int = 32 * KIB
     slots: int = 4096
     alternatives: int = 256
+    depth: int = 256
 
     # The service. An operator can change these.
     share_bytes: int = 64 * MIB

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from sparmatch_common.errors import InputError
+from sparmatch_common.limits import LIMITS
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,13 @@ class Options:
     """At least this many slots on every column that has slots."""
     alternatives: int | None = None
     """At least this many alternatives."""
+    depth: int | None = None
+    """The paper's protocols hide the filter among all circuits of this depth."""
+
+    def __post_init__(self) -> None:
+        depth = self.depth
+        if depth is not None and (type(depth) is not int or not 0 <= depth <= LIMITS.depth):
+            raise InputError(f"A depth is 0 to {LIMITS.depth}. Declare one, or leave it out.")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

@@ -1,17 +1,18 @@
 """Plans: what a filter will show and cost, and all three parties run in one process."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from sparmatch_common.errors import LimitError, RecordError
+from sparmatch_common.errors import InputError, LimitError, RecordError
 from sparmatch_common.filters import Filter
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.deciders import decider_for
 from sparmatch_common.protocols.interface import Protocol
-from sparmatch_common.protocols.registry import choose_shape, protocol_for
+from sparmatch_common.protocols.registry import PROTOCOLS, choose_shape, protocol_for
 from sparmatch_common.schema import Schema
+from sparmatch_common.shape import PAPER_PROTOCOLS
 
 _BATCH_RECORDS = 4096
 
@@ -30,12 +31,38 @@ class Plan:
     filter: Filter = field(repr=False, compare=False)
     engine: Protocol = field(repr=False, compare=False)
 
-    def require_within(self, share_bytes: int) -> None:
-        if (size := max(self.publisher_bytes, self.subscriber_bytes)) > share_bytes:
-            raise LimitError(
-                f"Under {self.protocol} a share for this filter takes {size:,} bytes, and the "
-                f"broker's limit is {share_bytes:,}. Use a smaller filter or a narrower schema."
-            )
+    @property
+    def share_bytes(self) -> int:
+        return max(self.publisher_bytes, self.subscriber_bytes)
+
+    def others(self) -> dict[str, "Plan | InputError"]:
+        """The same filter under each other protocol, or why that cannot take it."""
+        plans: dict[str, Plan | InputError] = {}
+        for name in PROTOCOLS:
+            depth = self.filter.options.depth if name in PAPER_PROTOCOLS else None
+            options = replace(self.filter.options, protocol=name, depth=depth)
+            try:
+                if name != self.protocol:
+                    plans[name] = _plan(self.filter, options)
+            except InputError as error:
+                plans[name] = error
+        return plans
+
+    def require_within(self, limit: int) -> None:
+        if self.share_bytes <= limit:
+            return
+        size = f"{self.share_bytes:,} bytes"
+        size = size if self.length is None else f"{self.length:,} reads, and so {size}"
+        fitting = [
+            f"--protocol {name} ({plan.share_bytes:,} bytes)"
+            for name, plan in self.others().items()
+            if isinstance(plan, Plan) and plan.share_bytes <= limit
+        ]
+        instead = " or ".join(fitting) or "a smaller filter or a narrower schema: no protocol fits"
+        raise LimitError(
+            f"Under {self.protocol} a share for this filter has {size}. The broker's limit is "
+            f"{limit:,} bytes. Use {instead}."
+        )
 
     def verdicts(self, records: Iterable[Mapping[str, Any]]) -> list[bool]:
         """Whether each record matches, decided from real shares."""
@@ -51,12 +78,15 @@ class Plan:
 
 
 def make_plan(schema: Schema, where: str, options: Options) -> Plan:
-    filter = Filter(schema, where, options)
+    return _plan(Filter(schema, where, options), options)
+
+
+def _plan(filter: Filter, options: Options) -> Plan:
     shape = choose_shape(filter, options)
     engine, decider = protocol_for(shape), decider_for(shape)
     return Plan(
         protocol=shape.protocol,
-        shape=shape.model_dump(mode="json"),
+        shape=shape.to_dict(),
         length=engine.length,
         publisher_bytes=decider.publisher_bytes,
         subscriber_bytes=decider.subscriber_bytes,
@@ -65,16 +95,12 @@ def make_plan(schema: Schema, where: str, options: Options) -> Plan:
     )
 
 
-def explain(
-    schema: Schema,
-    where: str,
-    protocol: str = "auto",
-    *,
-    slots: int | None = None,
-    alternatives: int | None = None,
-) -> Plan:
-    """What the broker would learn of this filter, and what each message would cost."""
-    return make_plan(schema, where, Options(protocol, slots=slots, alternatives=alternatives))
+def explain(schema: Schema, where: str, protocol: str = "auto", **options: Any) -> Plan:
+    """What the broker would learn of this filter, and what each message would cost.
+
+    The options are the fields of `Options`. Nothing is built, so any size can be explained.
+    """
+    return make_plan(schema, where, Options.of({"protocol": protocol, **options}))
 
 
 def simulate(
@@ -82,10 +108,7 @@ def simulate(
     where: str,
     records: Iterable[Mapping[str, Any]],
     protocol: str = "auto",
-    *,
-    slots: int | None = None,
-    alternatives: int | None = None,
+    **options: Any,
 ) -> list[bool]:
     """Whether each record matches, with publisher, subscriber and broker all in this process."""
-    plan = explain(schema, where, protocol, slots=slots, alternatives=alternatives)
-    return plan.verdicts(records)
+    return explain(schema, where, protocol, **options).verdicts(records)

@@ -1,15 +1,29 @@
 """From frozen messages to a batch, with shares for everyone on the roster."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from sparmatch_common import payloads
+from sparmatch_common.errors import InputError
 from sparmatch_common.limits import MIB
 from sparmatch_common.pairing.topic import TopicKeys
 from sparmatch_common.protocols.interface import Keying
+from sparmatch_common.schema import Table
 from sparmatch_common.wire.batch import Batch, SectionData
-from sparmatch_common.wire.messages import BatchHeader, BatchLimits, Section
+from sparmatch_common.wire.messages import BatchHeader, BatchLimits, RefusalReason, Section
 from sparmatch_publisher.outbox import Frozen
-from sparmatch_publisher.roster import Audience
+from sparmatch_publisher.roster import Audience, Member
 
 _USUAL_BYTES = 8 * MIB
+
+
+@dataclass(frozen=True, repr=False)
+class _Messages:
+    epoch: str
+    first: int
+    table: Table
+    keys: Sequence[bytes]
+    places: Sequence[bytes]
 
 
 def make_batch(
@@ -21,19 +35,37 @@ def make_batch(
     run = frozen.run
     sealed, table = run.payloads[start:stop], run.table[start:stop]
     places = [payloads.place(*pair) for pair in enumerate(sealed, first)]
-    sections, data = [], []
-    for id, member in audience.members.items():
-        keying = Keying(member.seed, bytes.fromhex(frozen.epoch))
-        shares = member.protocol.publisher_shares(keying, first, member.encoder.encode(table))
-        wraps = b"".join(map(member.wrap.wrap, run.keys[start:stop], places))
-        sections.append(Section(subscription=id, count=len(sealed)))
-        data.append(SectionData(shares.reshape(-1).data, wraps))
-    for id, reason in audience.refused.items():
-        sections.append(Section(subscription=id, count=0, refusal=keys.refusal(id, reason)))
-        data.append(SectionData())
+    messages = _Messages(frozen.epoch, first, table, run.keys[start:stop], places)
+    answers = {id: _answer(member, messages) for id, member in audience.members.items()}
+    answers |= {id: (SectionData(), reason) for id, reason in audience.refused.items()}
+    data = [each for each, _ in answers.values()]
+    sections = [
+        Section(subscription=id, count=each.count, refusal=reason and keys.refusal(id, reason))
+        for id, (each, reason) in answers.items()
+    ]
     head = keys.head(frozen.epoch, first + len(sealed) - 1)
     header = BatchHeader(roster=audience.version, first=first, head=head, sections=tuple(sections))
     return Batch(header, [len(payload) for payload in sealed], b"".join(sealed), data)
+
+
+def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalReason | None]:
+    """A member's shares and wrapped keys, and why they stop short if they do."""
+    count = len(messages.table)
+    refusal: RefusalReason | None = None
+    if pad := member.pad:
+        count = pad.covered(messages.epoch, messages.first, count)
+        if count < len(messages.table):
+            refusal = "pad-spent" if messages.first + count > pad.last else "pad-epoch"
+    if count == 0:
+        return SectionData(), refusal
+    keying = Keying(member.seed, bytes.fromhex(messages.epoch), member.pad)
+    records = member.encoder.encode(messages.table[:count])
+    try:
+        shares = member.protocol.publisher_shares(keying, messages.first, records)
+    except InputError:  # One subscription's trouble must not stop the topic.
+        return SectionData(), "pad-missing" if member.pad else "too-costly"
+    wraps = b"".join(map(member.wrap.wrap, messages.keys[:count], messages.places))
+    return SectionData(shares.reshape(-1).data, wraps), refusal
 
 
 def _count(audience: Audience, limits: BatchLimits, frozen: Frozen, start: int) -> int:

@@ -13,6 +13,7 @@ from sparmatch_common.errors import (
     NotFoundError,
     SparmatchError,
 )
+from sparmatch_common.io.arguments import require_whole
 from sparmatch_common.io.blocking import Blocking, blocking
 from sparmatch_common.io.link import Connections, checked_address
 from sparmatch_common.io.settings import DEFAULT_BROKER, Settings
@@ -21,6 +22,7 @@ from sparmatch_common.limits import LIMITS
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import require_name
+from sparmatch_publisher import pads
 from sparmatch_publisher.home import Home
 from sparmatch_publisher.reports import InviteReport, TopicReport
 from sparmatch_publisher.runs import Item, WithBody, make_runs
@@ -68,6 +70,8 @@ class AsyncPublisher:
 
     async def create_topic(self, topic: str, schema: Schema) -> None:
         """Makes the topic's keys and registers it. With the same schema, safe to repeat."""
+        if not isinstance(schema, Schema):
+            raise InputError("A topic needs a Schema. Use Schema.load or Schema.from_dict.")
         if self.settings.token is None:
             raise AccessError(
                 "A topic needs a publisher's token. The broker's operator makes one with "
@@ -97,8 +101,7 @@ class AsyncPublisher:
         `address` is the broker's as the subscriber reaches it. `share_limit` caps the bytes that
         the invite's subscriptions together may cost for one message.
         """
-        if not 0 < share_limit < 1 << 32:
-            raise InputError("The share limit must be a number of bytes between 1 and 4 GiB.")
+        require_whole("share limit", share_limit, 1, (1 << 32) - 1)
         sender, secret = self.sender(topic), Secret.random()
         invite = Invite(
             checked_address(address or sender.link.address),
@@ -110,13 +113,22 @@ class AsyncPublisher:
         )
         await sender.start()
         await sender.register_invite(secret)
-        self._home.add_invite(sender.topic.id, secret, share_limit)
+        self._home.add_invite(sender.topic.id, secret, int(share_limit))
         return invite.to_line()
+
+    async def create_pad(self, topic: str, path: str | Path, size: int) -> str:
+        """Writes a one-time pad of `size` bytes for one subscription, and keeps a copy.
+
+        Carry the file to the subscriber; it must not cross a network. Returns the pad's id.
+        """
+        id = self.sender(topic).topic.id
+        return await to_thread(pads.create, self._home, id, Path(path), size)
 
     async def revoke(self, topic: str, invite: str) -> None:
         """Ends an invite and its subscriptions. `invite` is its id, or the line itself."""
         sender = self.sender(topic)
-        id = Invite.from_line(invite).id if invite.startswith("sparmatch") else invite
+        is_id = isinstance(invite, str) and not invite.lstrip().startswith("sparmatch")
+        id = invite if is_id else Invite.from_line(invite).id
         if id not in self._home.invites(sender.topic.id):
             raise NotFoundError(
                 f"The topic {topic!r} has no such invite. `sparmatch status` lists their ids."
@@ -173,6 +185,7 @@ class AsyncPublisher:
             invites=[
                 InviteReport.of(invite) for invite in self._home.invites(sender.topic.id).values()
             ],
+            pads=list(pads.reports(self._home, sender.topic.id, counters.frozen)),
             problem=problem,
         )
 
@@ -180,8 +193,8 @@ class AsyncPublisher:
         return self._home.queued_topics()
 
     def sender(self, name: str) -> Sender:
-        if name not in self._senders:
-            topic = self._home.topic(require_name(name, "topic"))
+        if require_name(name, "topic") not in self._senders:
+            topic = self._home.topic(name)
             link = self._connections.link(topic.broker, self.settings.token or topic.token)
             self._senders[name] = Sender(self._home, topic, link)
         return self._senders[name]
@@ -218,6 +231,7 @@ class Publisher(Blocking[AsyncPublisher]):
     create_topic = blocking(AsyncPublisher.create_topic)
     schema = blocking(AsyncPublisher.schema)
     invite = blocking(AsyncPublisher.invite)
+    create_pad = blocking(AsyncPublisher.create_pad)
     revoke = blocking(AsyncPublisher.revoke)
     publish = blocking(AsyncPublisher.publish)
     flush = blocking(AsyncPublisher.flush)

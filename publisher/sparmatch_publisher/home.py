@@ -29,6 +29,9 @@ _MIGRATIONS = [
         """CREATE TABLE ended (
             subscription TEXT, topic TEXT, reason TEXT NOT NULL,
             PRIMARY KEY (topic, subscription))""",
+        """CREATE TABLE pads (
+            id TEXT PRIMARY KEY, topic TEXT NOT NULL,
+            subscription TEXT, terms BLOB, length INTEGER)""",
         """CREATE TABLE outbox (
             ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
@@ -113,7 +116,7 @@ class Home:
     def remove_topic(self, topic: str) -> None:
         with self.file.writing() as db:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
-            for table in ("epochs", "invites", "ended", "outbox"):
+            for table in ("epochs", "invites", "ended", "pads", "outbox"):
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
 
     def add_invite(self, topic: str, secret: Secret, share_limit: int) -> None:

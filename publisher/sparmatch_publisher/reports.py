@@ -18,6 +18,14 @@ class InviteReport:
 
 
 @dataclass(frozen=True)
+class PadReport:
+    id: str
+    bytes_left: int
+    messages_left: int | None
+    """None until a subscription uses the pad, since that depends on its shape."""
+
+
+@dataclass(frozen=True)
 class TopicReport:
     name: str
     broker: str
@@ -27,4 +35,5 @@ class TopicReport:
     """Messages in the outbox."""
     subscriptions: int | None
     invites: list[InviteReport]
+    pads: list[PadReport]
     problem: str | None

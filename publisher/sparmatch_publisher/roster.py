@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from sparmatch_common.encoding import Encoder
 from sparmatch_common.errors import SparmatchError
 from sparmatch_common.keys import Secret
+from sparmatch_common.pads import PadUse
 from sparmatch_common.pairing.request import Request, agree_seed
 from sparmatch_common.payloads import KeyWrap
 from sparmatch_common.protocols.deciders import decider_for
@@ -23,6 +24,7 @@ from sparmatch_common.wire.messages import (
     RosterEntry,
     subscription_id,
 )
+from sparmatch_publisher import pads
 from sparmatch_publisher.home import Home, IssuedInvite, Topic
 
 _SECTION_BYTES = 400  # An upper bound on a section's framing.
@@ -36,6 +38,7 @@ class Member:
     seed: Secret
     wrap: KeyWrap
     share_bytes: int
+    pad: PadUse | None
 
 
 @dataclass(frozen=True)
@@ -119,4 +122,11 @@ def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: Roster
         or request.structure != protocol.structure
     ):
         raise _RefusedError("unreadable")
-    return Member(invite.id, protocol, encoder, seed, KeyWrap(seed, topic.id), share_bytes)
+    pad = None
+    if request.pad:
+        pad = (
+            pads.bind(home, topic.id, id, request.pad, protocol.length) if protocol.length else None
+        )
+        if pad is None:
+            raise _RefusedError("pad-missing")
+    return Member(invite.id, protocol, encoder, seed, KeyWrap(seed, topic.id), share_bytes, pad)

@@ -15,6 +15,7 @@ from sparmatch_publisher.sender import Sender
 @dataclass
 class Tally:
     skipped: int = 0
+    """Records of the input that come before the first chunk."""
     frozen: int = 0
     """Records that have entered the outbox. They go out, now or with the next publish."""
     published: int = 0
@@ -28,10 +29,9 @@ class Tally:
 class Stream:
     """Reads and encrypts the next chunk while the last is on its way to the broker."""
 
-    def __init__(self, sender: Sender, tally: Tally, skip: int = 0) -> None:
+    def __init__(self, sender: Sender, tally: Tally) -> None:
         self.tally = tally
         self._sender = sender
-        self._skip = skip
         self._ready: asyncio.Queue[list[Frozen] | SparmatchError | None] = asyncio.Queue(1)
 
     async def publish(
@@ -49,10 +49,8 @@ class Stream:
 
     async def _read(self, chunks: Iterator[list[Record]], payload_limit: int) -> None:
         try:
-            while (chunk := await in_daemon_thread(lambda: next(chunks, None))) is not None:
-                passed = min(len(chunk), self._skip - self.tally.skipped)
-                self.tally.skipped += passed
-                records, before = chunk[passed:], self.tally.done
+            while (records := await in_daemon_thread(lambda: next(chunks, None))) is not None:
+                before = self.tally.done
                 try:
                     await self._freeze(records, payload_limit)
                 except RecordError as error:

@@ -12,6 +12,7 @@ from sparmatch.cli.shared import (
     Port,
     SchemaFile,
     Topic,
+    byte_size,
     counted,
     input_path,
     publisher_settings,
@@ -28,8 +29,10 @@ _PANEL = "Publish"
 
 commands = typer.Typer()
 topics = typer.Typer(help="Make topics.", no_args_is_help=True)
+pads = typer.Typer(help="Make one-time pads, for perfect secrecy.", no_args_is_help=True)
 daemon = typer.Typer(help="Run the publisher as a REST service.", no_args_is_help=True)
 commands.add_typer(topics, name="topic", rich_help_panel=_PANEL)
+commands.add_typer(pads, name="pad", rich_help_panel=_PANEL)
 commands.add_typer(daemon, name="publisher", rich_help_panel=_PANEL)
 
 
@@ -69,6 +72,26 @@ def invite(
         line = publisher.invite(topic, address=address, share_limit=share_limit)
     print(line)
     say(f"Invite id, for `sparmatch revoke`: {Invite.from_line(line).id}")
+
+
+@pads.command("create")
+@publisher_settings
+def create_pad(
+    topic: Topic,
+    file: Annotated[Path, typer.Argument(help="Where to write the subscriber's copy.")],
+    size: Annotated[
+        str, typer.Option(help="Such as 500MB. A message takes two bytes for each of its reads.")
+    ],
+    *,
+    settings: Given,
+) -> None:
+    """Make a pad for one subscription, from the operating system's randomness.
+
+    Example: sparmatch pad create ticker /media/stick/fund.pad --size 2GB
+    """
+    with sparmatch.Publisher(**settings) as publisher:
+        id = publisher.create_pad(topic, file, byte_size(size))
+    say(f"Made the pad {id}. Carry {file} to the subscriber, who passes it to `subscribe --pad`.")
 
 
 @commands.command(rich_help_panel=_PANEL)
@@ -112,7 +135,7 @@ def publish(
     from sparmatch_publisher.records import read_records
     from sparmatch_publisher.streaming import Stream, Tally
 
-    tally = Tally()
+    tally = Tally(skipped=skip)
 
     async def run() -> None:
         async with sparmatch.AsyncPublisher(**settings) as publisher:
@@ -121,32 +144,38 @@ def publish(
                 read_records(input_path(file), sender.topic.schema) as source,
                 progress_bar(source.size) as show,
             ):
-                stream = Stream(sender, tally, skip)
-                await stream.publish(iter(source), lambda: show(source.position, tally.published))
+                await Stream(sender, tally).publish(
+                    source.after(skip), lambda: show(source.position, tally.published)
+                )
 
     try:
         finished = run_until_stopped(run())
     except sparmatch.SparmatchError as error:
-        if isinstance(error, RecordError):
+        if isinstance(error, RecordError) and error.index < skip:
             error.add_note(
-                f"{_how_to_go_on(tally, skip)} Correct the record first, or use "
+                "Published 0 records. Nothing shows where this one ends, so it cannot be skipped: "
+                "correct it, and run the same command."
+            )
+        elif isinstance(error, RecordError):
+            error.add_note(
+                f"{_how_to_go_on(tally)} Correct the record first, or use "
                 f"--skip {error.index + 1} to leave it out."
             )
         elif tally.frozen:
-            error.add_note(_how_to_go_on(tally, skip))
+            error.add_note(_how_to_go_on(tally))
         raise
     if not finished:
-        say(f"Interrupted. {_how_to_go_on(tally, skip)}")
+        say(f"Interrupted. {_how_to_go_on(tally)}")
         raise typer.Exit(1)
     say(f"Published {counted(tally.published, 'record')}.")
 
 
-def _how_to_go_on(tally: "Tally", skip: int) -> str:
+def _how_to_go_on(tally: "Tally") -> str:
     queued = tally.frozen - tally.published
     waiting = f", and {queued:,} more will go out with the next publish" if queued else ""
     return (
         f"Published {counted(tally.published, 'record')}{waiting}. To go on without sending any "
-        f"twice, run the same command with --skip {max(skip, tally.done)}."
+        f"twice, run the same command with --skip {tally.done}."
     )
 
 

@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -70,9 +71,10 @@ publisher_settings = flag_group(
 plan_options = flag_group(
     "options",
     "Plan",
-    protocol=(str, "auto (the default) or group."),
+    protocol=(str, "auto (the default), group, ofsgp, fsgp or ugp."),
     slots=(int, "Hide the filter among those with this many values or intervals on a field."),
     alternatives=(int, "Hide the filter among those with this many alternatives."),
+    depth=(int, "Under ofsgp, fsgp or ugp: hide the filter among circuits of this depth."),
 )
 
 
@@ -80,7 +82,9 @@ def text_or_file(argument: str) -> str:
     """`@path` stands for the file's text, which keeps it out of the process list."""
     if not argument.startswith("@"):
         return argument
-    path = Path(argument[1:]).expanduser()
+    path = Path(argument[1:])
+    with suppress(RuntimeError):  # As in a shell, ~name stays as it is if there is no such user.
+        path = path.expanduser()
     try:
         with path.open(encoding="utf-8-sig") as file:
             return file.read(LIMITS.filter_characters + 1).strip()
@@ -88,6 +92,15 @@ def text_or_file(argument: str) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def byte_size(text: str) -> int:
+    from pydantic import ByteSize, TypeAdapter, ValidationError
+
+    try:
+        return int(TypeAdapter(ByteSize).validate_python(text))
+    except ValidationError:
+        raise InputError(f"{text!r} is not a size. Write it like 4096, 500MB or 2GiB.") from None
 
 
 def input_path(file: Path | None) -> Path | None:

@@ -59,6 +59,8 @@ def _print_topic(topic: "TopicReport") -> None:
         print(f"  {counted(topic.subscriptions, 'subscription')}")
     for invite in topic.invites:
         print(f"  invite {invite.id}: {invite.state}")
+    for pad in topic.pads:
+        print(f"  pad {pad.id}: {_pad_left(pad.bytes_left, pad.messages_left)}")
     if topic.queued:
         print(f"  ! {counted(topic.queued, 'message')} in the outbox. The next publish sends them.")
     if topic.problem:
@@ -71,6 +73,8 @@ def _print_subscription(own: "SubscriptionReport") -> None:
     print(f"  handed over up to sequence {own.acknowledged}{of_head}")
     if own.stock is not None:
         print(f"  {counted(own.stock, 'share')} in stock")
+    if own.pad_bytes is not None:
+        print(f"  pad: {_pad_left(own.pad_bytes, own.pad_messages)}")
     if own.parked:
         print(f"  ! {counted(own.parked, 'message')} parked. `sparmatch receive` decides them.")
     if own.mismatches:
@@ -80,3 +84,9 @@ def _print_subscription(own: "SubscriptionReport") -> None:
         )
     if own.problem:
         print(f"  ! {own.problem}")
+
+
+def _pad_left(size: int, messages: int | None) -> str:
+    if messages is None:
+        return f"unused, {size:,} bytes"
+    return f"{size:,} bytes left, for {counted(messages, 'message')}" if messages else "spent"

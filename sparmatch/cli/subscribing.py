@@ -1,5 +1,6 @@
 """The subscriber's commands."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -35,6 +36,9 @@ def subscribe(
     ],
     name: Annotated[str, typer.Option(help="What to call the subscription in this home.")],
     where: Where,
+    pad: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A one-time pad from the publisher.")
+    ] = None,
     *,
     options: Given,
     settings: Given,
@@ -45,7 +49,7 @@ def subscribe(
     """
     line, where = text_or_file(invite), text_or_file(where)
     with sparmatch.Subscriber(**settings) as subscriber:
-        made = subscriber.subscribe(line, name, where, **options)
+        made = subscriber.subscribe(line, name, where, pad=pad, **options)
     say(
         f"Subscribed to {made.topic!r} as {name!r}, with the {made.protocol} protocol. "
         f"Each message costs the publisher {made.publisher_bytes:,} bytes, "

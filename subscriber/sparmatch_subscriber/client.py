@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any, Self
 
 from sparmatch_common.errors import AccessError, InputError, SparmatchError
+from sparmatch_common.io.arguments import require_seconds, require_whole
 from sparmatch_common.io.blocking import Blocking, blocking
 from sparmatch_common.io.link import Connections
+from sparmatch_common.io.padfile import PadFile
 from sparmatch_common.io.settings import Settings
 from sparmatch_common.options import Options
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.planning import Plan, make_plan
-from sparmatch_common.wire.messages import Admission, require_name
-from sparmatch_subscriber.enrolling import enrol
+from sparmatch_common.wire.messages import MAX_SEQUENCE, Admission, Head, require_name
+from sparmatch_subscriber.enrolling import enrol, pad_terms
 from sparmatch_subscriber.home import Home, name_taken
 from sparmatch_subscriber.items import Item, Message
 from sparmatch_subscriber.receiver import Receiver
@@ -37,20 +39,36 @@ class AsyncSubscriber:
         self._connections = Connections(self.settings)
         self._receivers: dict[str, Receiver] = {}
 
-    async def subscribe(self, /, invite: str, name: str, where: str, **options: Any) -> Subscribed:
+    async def subscribe(
+        self,
+        /,
+        invite: str,
+        name: str,
+        where: str,
+        *,
+        pad: str | Path | None = None,
+        **options: Any,
+    ) -> Subscribed:
         """Returns once the broker has stored the request; the publisher need not be running.
 
-        The options are those of `explain`. The same call again changes nothing.
+        The options are those of `explain`. `pad` is a file from the publisher's `create_pad`. The
+        same call again changes nothing.
         """
         parsed = Invite.from_line(invite)
         exists = self._home.id_of(require_name(name, "subscription")) is not None
-        plan = await self._plan(parsed, where, Options.of(options))
+        pad_file = None if pad is None else PadFile(Path(pad))
+        plan, head = await self._plan(parsed, where, Options.of(options))
+        terms = pad_terms(pad_file, plan, head) if pad_file else None
         if exists:
             known = self.receiver(name).subscription
-            if (known.invite.id, known.where, known.shape) != (parsed.id, where, plan.engine.shape):
+            had = known.invite.id, known.where, known.shape, known.pad and known.pad.id
+            if had != (parsed.id, where, plan.engine.shape, terms and terms.id):
                 raise name_taken(name)
         else:
-            new = await to_thread(enrol, name, parsed, self._home.identity(parsed.id), where, plan)
+            identity = self._home.identity(parsed.id)
+            new = await to_thread(enrol, name, parsed, identity, where, plan, terms)
+            if pad_file:
+                await to_thread(self._home.adopt_pad, pad_file, new.id)
             await to_thread(self._home.add, new)
         receiver = self.receiver(name)
         try:
@@ -64,13 +82,14 @@ class AsyncSubscriber:
         sizes = plan.publisher_bytes, plan.subscriber_bytes
         return Subscribed(name, parsed.topic, plan.protocol, *sizes)
 
-    async def _plan(self, invite: Invite, where: str, options: Options) -> Plan:
+    async def _plan(self, invite: Invite, where: str, options: Options) -> tuple[Plan, Head]:
         link = self._connections.link(invite.broker, invite.admission)
         admission = await link.ask(Admission, "GET", f"/topics/{invite.identity.id}/schema")
+        invite.identity.verify_head(admission.head)
         schema = invite.open_schema(admission.sealed_schema)
         plan = await to_thread(make_plan, schema, where, options)
         plan.require_within(admission.share_bytes)
-        return plan
+        return plan, admission.head
 
     async def receive(
         self,
@@ -87,6 +106,10 @@ class AsyncSubscriber:
         `drain`, once all that was published before the call is handed over; and after `timeout`
         seconds without an item.
         """
+        if count is not None:
+            require_whole("count", count, 0)
+        if timeout is not None:
+            require_seconds("timeout", timeout)
         receiver = self.receiver(name)
         handled = (await receiver.progress()).acknowledged
         goal = (await receiver.status()).head.sequence if drain else None
@@ -118,6 +141,10 @@ class AsyncSubscriber:
     ) -> list[Item]:
         """The items after the last acknowledgement (or after `after`), waiting up to `wait`
         seconds for the first. They come again until `ack` is called."""
+        require_seconds("wait", wait)
+        require_whole("limit", limit, 1)
+        if after is not None:
+            require_whole("sequence", after, 0, MAX_SEQUENCE)
         receiver = self.receiver(name)
         progress = await receiver.progress()
         acknowledged = progress.acknowledged
@@ -139,7 +166,8 @@ class AsyncSubscriber:
 
     async def ack(self, name: str, sequence: int) -> None:
         """Says that every item up to this sequence has been handled."""
-        await self.receiver(name).acknowledge(sequence)
+        require_whole("sequence", sequence, 0, MAX_SEQUENCE)
+        await self.receiver(name).acknowledge(int(sequence))
 
     async def unsubscribe(self, name: str) -> None:
         """Ends the subscription, and drops whatever has not been received."""
@@ -165,6 +193,7 @@ class AsyncSubscriber:
         )
         try:
             status = await receiver.status(receiver.link.hurried())
+            pad = receiver.stockist.pad
         except SparmatchError as error:
             return replace(report, problem=str(error))
         return replace(
@@ -172,6 +201,8 @@ class AsyncSubscriber:
             head=status.head.sequence,
             stock=max(0, status.stock.ahead) if status.stock else None,
             parked=status.head.sequence - status.decided if status.stock else 0,
+            pad_messages=pad.left(status.head.sequence) if pad else None,
+            pad_bytes=pad.left(status.head.sequence) * 2 * pad.length if pad else None,
             problem=receiver.why_ended(status) if status.ended else None,
         )
 
@@ -179,10 +210,10 @@ class AsyncSubscriber:
         return self._home.names()
 
     def receiver(self, name: str) -> Receiver:
-        known = self._receivers.get(name)
+        known = self._receivers.get(require_name(name, "subscription"))
         # Another process on this home may have given the name to a new subscription.
         if known is None or known.id != self._home.id_of(name):
-            subscription = self._home.subscription(require_name(name, "subscription"))
+            subscription = self._home.subscription(name)
             known = self._receivers[name] = Receiver(self._home, subscription, self._connections)
         return known
 

@@ -27,6 +27,8 @@ class NewSubscription(Model):
     protocol: str = "auto"
     slots: int | None = None
     alternatives: int | None = None
+    depth: int | None = None
+    pad: str | None = Field(None, description="The path of a pad, on the daemon's machine.")
 
 
 class Messages(BaseModel):

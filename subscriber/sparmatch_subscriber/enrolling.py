@@ -4,15 +4,33 @@ import os
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from sparmatch_common.errors import InputError
 from sparmatch_common.keys import KEY_BYTES, Secret
+from sparmatch_common.pads import Pad, PadTerms
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.pairing.request import Request, agree_seed
 from sparmatch_common.planning import Plan
-from sparmatch_common.wire.messages import subscription_id
+from sparmatch_common.wire.messages import Head, subscription_id
 from sparmatch_subscriber.home import Subscription
 
 
-def enrol(name: str, invite: Invite, identity: Secret, where: str, plan: Plan) -> Subscription:
+def pad_terms(pad: Pad, plan: Plan, head: Head) -> PadTerms:
+    """The pad starts at the message after `head`, whose signature must have been checked."""
+    if plan.length is None:
+        raise InputError(
+            f"The {plan.protocol} protocol cannot use a pad. Choose a group protocol with it."
+        )
+    if pad.elements < 2 * plan.length:
+        raise InputError(
+            f"One message takes {2 * plan.length:,} bytes of pad, and this pad has "
+            f"{pad.elements:,}. Ask the publisher for a larger one."
+        )
+    return PadTerms(id=pad.id, epoch=head.epoch, first=head.sequence + 1)
+
+
+def enrol(
+    name: str, invite: Invite, identity: Secret, where: str, plan: Plan, pad: PadTerms | None
+) -> Subscription:
     key = X25519PrivateKey.from_private_bytes(identity.reveal())
     request = Request(
         topic=invite.identity.id,
@@ -22,6 +40,7 @@ def enrol(name: str, invite: Invite, identity: Secret, where: str, plan: Plan) -
         shape=plan.engine.shape,
         structure=plan.engine.structure,
         view=plan.filter.view,
+        pad=pad,
     )
     sealed = request.seal(invite.secret)
     seed = agree_seed(key, invite.identity.exchange_key, invite.secret, subscription_id(sealed))
@@ -36,4 +55,5 @@ def enrol(name: str, invite: Invite, identity: Secret, where: str, plan: Plan) -
         request=sealed,
         seed=seed,
         program=plan.engine.compile(plan.filter),
+        pad=pad,
     )

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sparmatch_common.encoding import View
-from sparmatch_common.errors import ConflictError, NotFoundError
+from sparmatch_common.errors import ConflictError, NotFoundError, SparmatchError
+from sparmatch_common.io.padfile import FOLDER, PadFile, used_before
 from sparmatch_common.io.state import StateFile
 from sparmatch_common.keys import Secret
+from sparmatch_common.pads import PadTerms
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.shape import Shape
@@ -26,7 +28,8 @@ _MIGRATIONS = [
             name TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, invite TEXT NOT NULL,
             schema BLOB NOT NULL, filter TEXT NOT NULL, shape BLOB NOT NULL, view BLOB NOT NULL,
             structure BLOB NOT NULL, request BLOB NOT NULL, seed BLOB NOT NULL,
-            program BLOB NOT NULL)""",
+            program BLOB NOT NULL, pad BLOB)""",
+        "CREATE TABLE used_pads (id TEXT PRIMARY KEY)",
         # A row appears here once the broker has stored the request.
         """CREATE TABLE progress (
             id TEXT PRIMARY KEY, start INTEGER NOT NULL, acknowledged INTEGER NOT NULL,
@@ -47,6 +50,7 @@ class Subscription:
     request: bytes
     seed: Secret
     program: Secret
+    pad: PadTerms | None
 
     @property
     def id(self) -> str:
@@ -102,20 +106,39 @@ class Home:
             row["request"],
             Secret(row["seed"]),
             Secret(row["program"]),
+            PadTerms.from_bytes(row["pad"]) if row["pad"] else None,
         )
 
     def add(self, new: Subscription) -> None:
         try:
             self.file.write(
-                "INSERT INTO subscriptions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO subscriptions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(new.name, new.id, new.invite.to_line(), new.schema.to_bytes(), new.where),
                 *(new.shape.to_bytes(), new.view.to_bytes(), new.structure, new.request),
-                *(new.seed.reveal(), new.program.reveal()),
+                *(new.seed.reveal(), new.program.reveal(), new.pad and new.pad.to_bytes()),
             )
         except sqlite3.IntegrityError:
             raise name_taken(new.name) from None
 
+    def adopt_pad(self, pad: PadFile, subscription: str) -> None:
+        """Copies a pad in, and sees to it that it can never serve another subscription."""
+        pad.copy(self._pad_path(subscription))
+        try:
+            pad.claim(subscription)
+            if not self.file.write("INSERT OR IGNORE INTO used_pads VALUES (?)", pad.id):
+                raise used_before(pad.path)
+        except SparmatchError:
+            self._pad_path(subscription).unlink()
+            raise
+
+    def pad(self, subscription: str) -> PadFile:
+        return PadFile(self._pad_path(subscription))
+
+    def _pad_path(self, subscription: str) -> Path:
+        return self.folder / FOLDER / f"{subscription}.subscriber"
+
     def remove(self, id: str) -> None:
+        self._pad_path(id).unlink(missing_ok=True)
         with self.file.writing() as db:
             for table in ("subscriptions", "progress"):
                 db.execute(f"DELETE FROM {table} WHERE id = ?", (id,))

@@ -30,6 +30,11 @@ _REFUSALS: dict[RefusalReason, str] = {
     "too-costly": "with it, the invite's subscriptions cost more than the publisher allows. "
     "`sparmatch explain` shows what a filter costs",
     "topic-full": "the topic's other subscriptions fill a batch. Tell the publisher",
+    "pad-missing": "the publisher lacks its pad, has found it damaged, or has given it to another "
+    "subscription. Ask for a new pad",
+    "pad-spent": "its pad is spent. Subscribe again, with a new pad",
+    "pad-epoch": "the topic has begun a new epoch, in which its pad would be used twice. "
+    "Subscribe again, with a new pad",
     "ended": "it had ended before. Subscribe again",
 }
 
@@ -44,7 +49,7 @@ class Receiver:
         )
         self._home = home
         self._path = f"/subscriptions/{self.id}"
-        self._stockist = Stockist(subscription)
+        self.stockist = Stockist(home, subscription)
         self._stocking: asyncio.Task[None] | None = None
         self._verified: Head | None = None
         self._decided = 0
@@ -65,6 +70,11 @@ class Receiver:
     async def progress(self) -> Progress:
         """Where receiving goes on from. An interrupted `subscribe` is finished first."""
         while (progress := self._home.progress(self.id)) is None:
+            if self._home.id_of(self.subscription.name) != self.id:
+                raise EndedError(
+                    f"The subscription {self.subscription.name!r} has ended: it was unsubscribed. "
+                    "Subscribe again."
+                )
             await self.post()
         return progress
 
@@ -99,31 +109,33 @@ class Receiver:
         if self._stocking and self._stocking.done():
             finished, self._stocking = self._stocking, None
             finished.result()
-        if self._stocking is None and self._stockist.shortfall(status.stock):
+        if self._stocking is None and self.stockist.shortfall(status.stock):
             self._stocking = asyncio.create_task(self.top_up(status))
         return self._stocking
 
     async def top_up(self, status: SubscriptionStatus) -> None:
-        while status.stock and (count := self._stockist.shortfall(status.stock)):
+        while status.stock and (count := self.stockist.shortfall(status.stock)):
             before = status.stock
-            frame = await to_thread(self._stockist.deposit, before, count)
+            frame = await to_thread(self.stockist.deposit, before, count)
             reply = await self.link.ask(SubscriptionStatus, "POST", f"{self._path}/deposits", frame)
             status = self._checked(reply)
             if status.stock == before:
                 raise BrokerError("The broker asks for shares and drops them. Tell its operator.")
 
     async def acknowledge(self, sequence: int) -> None:
+        # First, so that a caller with nothing new to say never waits for the broker.
+        if sequence <= (await self.progress()).acknowledged:
+            return
         if sequence > self._decided and sequence > (await self.status()).decided:
             raise InputError(
                 f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of the "
                 "last message that you handled."
             )
-        if sequence > (await self.progress()).acknowledged:
-            await to_thread(self._home.acknowledge, self.id, sequence)
-            # The home's mark is the one that counts. The broker's catches up with the next one.
-            with suppress(SparmatchError):
-                body = Acknowledgement(sequence=sequence)
-                await self.link.hurried().send("POST", f"{self._path}/ack", body)
+        await to_thread(self._home.acknowledge, self.id, sequence)
+        # The home's mark is the one that counts. The broker's catches up with the next one.
+        with suppress(SparmatchError):
+            body = Acknowledgement(sequence=sequence)
+            await self.link.hurried().send("POST", f"{self._path}/ack", body)
 
     async def end(self) -> None:
         await self.aclose()

@@ -26,4 +26,7 @@ class SubscriptionReport:
     head: int | None = None
     stock: int | None = None
     parked: int | None = None
+    pad_messages: int | None = None
+    """How many more messages its pad can serve, if it has one."""
+    pad_bytes: int | None = None
     problem: str | None = None

@@ -3,14 +3,17 @@
 The amounts follow from the share's size and the topic's traffic alone, never from the filter.
 """
 
+from functools import cached_property
+
 from sparmatch_common.errors import EndedError
 from sparmatch_common.limits import MIB
+from sparmatch_common.pads import PadUse
 from sparmatch_common.protocols.deciders import decider_for
 from sparmatch_common.protocols.interface import Keying
 from sparmatch_common.protocols.registry import protocol_for
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import DepositHeader, Stock
-from sparmatch_subscriber.home import Subscription
+from sparmatch_subscriber.home import Home, Subscription
 
 _DEPOSIT_BYTES = 8 * MIB
 _LEAST_AHEAD_BYTES = 2 * MIB
@@ -19,11 +22,19 @@ _MOST_AHEAD = 8192
 
 
 class Stockist:
-    def __init__(self, subscription: Subscription) -> None:
+    def __init__(self, home: Home, subscription: Subscription) -> None:
+        self._home = home
         self._subscription = subscription
         self._protocol = protocol_for(subscription.shape)
         self._size = decider_for(subscription.shape).subscriber_bytes
         self._first_head: int | None = None
+
+    @cached_property
+    def pad(self) -> PadUse | None:
+        terms, length = self._subscription.pad, self._protocol.length
+        if terms is None or length is None:
+            return None
+        return PadUse(self._home.pad(self._subscription.id), terms, length)
 
     def shortfall(self, stock: Stock | None) -> int:
         """The shares to deposit now. None while more than half of the target is in stock."""
@@ -37,7 +48,8 @@ class Stockist:
         target = max(1, min(target, _MOST_AHEAD, _MOST_AHEAD_BYTES // self._size))
         if stock.ahead > target // 2:
             return 0
-        return min(target - stock.ahead, stock.room, max(1, _DEPOSIT_BYTES // self._size))
+        count = min(target - stock.ahead, stock.room, max(1, _DEPOSIT_BYTES // self._size))
+        return self.pad.covered(stock.head.epoch, stock.next, count) if self.pad else count
 
     def deposit(self, stock: Stock, count: int) -> bytes:
         """The frame with the next shares. The stock's head must have been verified."""
@@ -47,7 +59,7 @@ class Stockist:
                 f"{subscription.name!r} was compiled by a sparmatch that lays programs out "
                 "differently. Unsubscribe, and subscribe again."
             )
-        keying = Keying(subscription.seed, bytes.fromhex(stock.head.epoch))
+        keying = Keying(subscription.seed, bytes.fromhex(stock.head.epoch), self.pad)
         shares = self._protocol.subscriber_shares(keying, stock.next, count, subscription.program)
         header = DepositHeader(epoch=stock.head.epoch, first=stock.next)
         return frames.pack(header, [shares.reshape(-1).data])

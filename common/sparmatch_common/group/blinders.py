@@ -1,13 +1,17 @@
 """Blinders: uniform elements of S5 that the two clients share and the broker lacks."""
 
+import os
 from abc import ABC, abstractmethod
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from sparmatch_common.arrays import Bytes
+from sparmatch_common.errors import EndedError
+from sparmatch_common.group.chunks import CHUNK_READS
 from sparmatch_common.group.s5 import ORDER
 from sparmatch_common.keys import Secret
+from sparmatch_common.pads import PadUse
 
 _RESIDUES = bytes(byte % ORDER for byte in range(256))
 _REJECTED = bytes(range(2 * ORDER, 256))
@@ -16,6 +20,14 @@ _REJECTED = bytes(range(2 * ORDER, 256))
 def sample(stream: bytes) -> bytes:
     """Uniform elements from uniform bytes: each element has exactly two of the bytes below 240."""
     return stream.translate(_RESIDUES, _REJECTED)
+
+
+def random_elements(count: int) -> bytes:
+    """From the operating system's randomness."""
+    elements = b""
+    while len(elements) < count:
+        elements += sample(os.urandom(count - len(elements)))
+    return elements
 
 
 class Blinders(ABC):
@@ -45,3 +57,19 @@ class SeededBlinders(Blinders):
                 elements += sample(self._cipher.update(zeros))
             blinders[row] = np.frombuffer(elements, np.uint8, count)
         return blinders
+
+
+class PadBlinders(Blinders):
+    def __init__(self, use: PadUse, epoch: str) -> None:
+        self._use = use
+        self._epoch = epoch
+
+    def draw(self, sequences: range, chunk: int, count: int) -> Bytes:
+        use = self._use
+        if use.covered(self._epoch, sequences.start, len(sequences)) < len(sequences):
+            raise EndedError("The pad does not serve these messages. Subscribe with a new one.")
+        if count == 2 * use.length:  # One chunk a message, so their blinders lie end to end.
+            rows = use.pad.read(use.offset(sequences.start), count * len(sequences))
+            return rows.reshape(-1, count)
+        within = 2 * CHUNK_READS * chunk
+        return np.stack([use.pad.read(use.offset(s) + within, count) for s in sequences])

@@ -22,8 +22,7 @@ from sparmatch_common.group.s5 import (
     multiply,
 )
 
-_TO_SQUARE = conjugator(ALPHA, multiply(ALPHA, ALPHA))
-_TO_INVERSE = conjugator(ALPHA, invert(ALPHA))
+_TO_POWER = {k: conjugator(ALPHA, multiply(*[ALPHA] * k)) for k in range(1, 5)}
 _TO_BETA = conjugator(ALPHA, BETA)
 _TO_BETA_INVERSE = conjugator(ALPHA, invert(BETA))
 _FROM_COMMUTATOR = conjugator(COMMUTATOR, ALPHA)
@@ -44,7 +43,7 @@ def table(truth: NDArray[np.bool_]) -> Program:
     Exactly one read fires. It is conjugated to α² where the truth holds, and left as α elsewhere.
     The α⁻¹ in front turns those into α and the identity.
     """
-    conjugators = np.where(truth, _TO_SQUARE, IDENTITY)
+    conjugators = np.where(truth, _TO_POWER[2], IDENTITY)
     closing = np.concatenate(([invert(ALPHA)], INVERSE[conjugators]))
     opening = np.concatenate((conjugators, [IDENTITY]))
     return Program(TIMES[closing, opening].tobytes())
@@ -64,9 +63,14 @@ def total(terms: Iterable[Program]) -> Program:
     return Program(bytes(constants))
 
 
+def power(f: Program, k: int) -> Program:
+    """Computes k·f, for any k but a multiple of 5: each such power of α is a conjugate of α."""
+    return _conjugate(f, _TO_POWER[k % 5])
+
+
 def minus(f: Program) -> Program:
     """Computes −f."""
-    return _conjugate(f, _TO_INVERSE)
+    return power(f, -1)
 
 
 def negation(f: Program) -> Program:

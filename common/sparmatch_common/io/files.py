@@ -3,12 +3,14 @@
 import asyncio
 import fcntl
 import os
+import shutil
 import tempfile
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO, cast
 
-from sparmatch_common.errors import InputError
+from sparmatch_common.errors import ConflictError, InputError, LimitError
 
 _LOCK_POLL_SECONDS = 0.005
 
@@ -33,21 +35,46 @@ def private_file(path: Path) -> Path:
     return path
 
 
-def write_once(path: Path, data: bytes) -> bytes:
-    """Create a private file, whole or not at all. Returns its contents, which an earlier or a
-    racing writer may have set."""
+@contextmanager
+def new_file(path: Path, size: int) -> Iterator[BinaryIO]:
+    """A private file that appears whole and on disk when the block ends, and replaces none."""
     with _writing(path):
-        if not path.exists():
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=path.parent) as draft:
-                draft.write(data)
-                draft.flush()
-                os.fsync(draft.fileno())
-                try:
-                    os.link(draft.name, path)
-                except FileExistsError:
-                    return path.read_bytes()
-        return path.read_bytes()
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if path.exists():
+            raise ConflictError(f"{path} exists, and is not overwritten. Choose another name.")
+        if size > shutil.disk_usage(path.parent).free:
+            raise LimitError(f"There is no room for {size:,} bytes at {path}. Ask for less.")
+        with tempfile.NamedTemporaryFile(dir=path.parent) as draft:
+            yield cast(BinaryIO, draft)
+            draft.flush()
+            os.fsync(draft.fileno())
+            _link(Path(draft.name), path)
+
+
+def _link(draft: Path, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        raise ConflictError(
+            f"{path} exists, and is not overwritten. Choose another name."
+        ) from None
+    except OSError:  # The file systems of memory sticks have no links.
+        with draft.open("rb") as source, private_file(path).open("wb") as target:
+            shutil.copyfileobj(source, target)
+            target.flush()
+            os.fsync(target.fileno())
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def write_once(path: Path, data: bytes) -> bytes:
+    """The file's contents: these, unless an earlier or a racing writer has set others."""
+    with suppress(ConflictError), new_file(path, len(data)) as file:
+        file.write(data)
+    return path.read_bytes()
 
 
 class Turn:

@@ -9,6 +9,7 @@ from sparmatch_common.encoding import View
 from sparmatch_common.errors import FormatError
 from sparmatch_common.keys import Secret
 from sparmatch_common.model import Binary, Model
+from sparmatch_common.pads import PadTerms
 from sparmatch_common.pairing.sealing import seal, unseal
 from sparmatch_common.shape import Shape
 from sparmatch_common.wire.messages import Id
@@ -26,6 +27,7 @@ class Request(Model):
     structure: Binary
     """The digest of the structure that the subscriber's frozen program was compiled for."""
     view: View
+    pad: PadTerms | None = None
 
     def seal(self, invite_secret: Secret) -> bytes:
         return seal(invite_secret.derive("request"), self.to_bytes(), self.topic)

@@ -6,16 +6,16 @@ neither in full.
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from sparmatch_common import shares
 from sparmatch_common.arrays import Bits, Bytes
-from sparmatch_common.errors import FormatError, InputError, SparmatchError
+from sparmatch_common.errors import FormatError, InputError, LimitError, SparmatchError
 from sparmatch_common.filters import Filter
-from sparmatch_common.group.blinders import Blinders, SeededBlinders
+from sparmatch_common.group.blinders import Blinders, PadBlinders, SeededBlinders
 from sparmatch_common.group.blinding import blind_constants, blind_last, blind_reads
 from sparmatch_common.group.chunks import CHUNK_READS, blocks, chunks
 from sparmatch_common.group.product import product
@@ -29,8 +29,17 @@ from sparmatch_common.protocols.multiplying import VERDICTS, ProductDecider
 _SIMULATED_READS = 1 << 23
 """How much of each party's shares a simulation holds at once."""
 
+MAX_HELD_READS = 1 << 28
+"""The longest program that is ever held whole."""
+
+Constants = Callable[[slice], Bytes]
+"""Gives any span of a program's g₀ … g_L."""
+
 
 class BlindedProtocol(Protocol):
+    most_reads = 1 << 38
+    """The longest program that is ever run. One match of this length takes about an hour."""
+
     @property
     @abstractmethod
     def length(self) -> int: ...
@@ -44,12 +53,7 @@ class BlindedProtocol(Protocol):
         """The x of each read in the chunk, for each record."""
 
     @abstractmethod
-    def _compile(self, filter: Filter) -> bytes:
-        """Whatever `_constants` needs to know of the filter."""
-
-    @abstractmethod
-    def _constants(self, compiled: memoryview, span: slice) -> Bytes:
-        """This span of g₀ … g_L."""
+    def _constants(self, filter: Filter) -> Constants: ...
 
     @cached_property
     def structure(self) -> bytes:
@@ -58,7 +62,9 @@ class BlindedProtocol(Protocol):
 
     def compile(self, filter: Filter) -> Secret:
         # A frozen program outlives upgrades. Under other reads it would give wrong verdicts.
-        return Secret(self.structure + self._compile(filter))
+        self._check_length(MAX_HELD_READS)
+        spans = map(self._constants(filter), chunks(self.length + 1))
+        return Secret(b"".join([self.structure, *(span.tobytes() for span in spans)]))
 
     def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
         self._check_records(records)
@@ -70,17 +76,23 @@ class BlindedProtocol(Protocol):
         return framed
 
     def subscriber_shares(self, keying: Keying, first: int, count: int, program: Secret) -> Bytes:
-        compiled = self._open(program)
+        return self._subscriber_shares(keying, first, count, self._open(program))
+
+    def _subscriber_shares(
+        self, keying: Keying, first: int, count: int, constants: Constants
+    ) -> Bytes:
         sequences = sequence_range(first, count)
         blinders = self._blinders(keying)
         framed = shares.blank(check_values(keying, self.structure, sequences), self.length + 1)
         for block in blocks(count, self.length):
-            _fill(framed[block], self._blinded_constants(blinders, sequences[block], compiled))
+            _fill(framed[block], self._blinded_constants(blinders, sequences[block], constants))
         return framed
 
     def simulate(self, filter: Filter, records: Bits) -> list[bool]:
         self._check_records(records)
-        program = self.compile(filter)
+        return self.simulate_program(self._constants(filter), records)
+
+    def simulate_program(self, program: Constants, records: Bits) -> list[bool]:
         keying = Keying(Secret.random(), epoch=b"")
         decide = self._decide_framed if self.length <= CHUNK_READS else self._decide_in_chunks
         step = max(1, _SIMULATED_READS // self.length)
@@ -92,6 +104,8 @@ class BlindedProtocol(Protocol):
         return [verdict == Verdict.MATCH for verdict in verdicts]
 
     def _blinders(self, keying: Keying) -> Blinders:
+        if keying.pad:
+            return PadBlinders(keying.pad, keying.epoch.hex())
         return SeededBlinders(keying.seed.derive("blinders", self.structure, keying.epoch))
 
     def _drawn(self, blinders: Blinders, sequences: range) -> Iterator[tuple[slice, Bytes]]:
@@ -105,44 +119,58 @@ class BlindedProtocol(Protocol):
             yield blind_reads(self._answers(records, chunk), drawn)
 
     def _blinded_constants(
-        self, blinders: Blinders, sequences: range, compiled: memoryview
+        self, blinders: Blinders, sequences: range, constants: Constants
     ) -> Iterator[Bytes]:
         """The constants before each chunk's reads, and then the last constant alone."""
         carried = np.full(len(sequences), IDENTITY, np.uint8)
         for chunk, drawn in self._drawn(blinders, sequences):
-            yield blind_constants(self._constants(compiled, chunk), drawn, carried)
+            yield blind_constants(constants(chunk), drawn, carried)
             carried = drawn[:, -1]
-        last = self._constants(compiled, slice(self.length, self.length + 1))
+        last = constants(slice(self.length, self.length + 1))
         yield blind_last(last.item(), carried)
 
-    def _decide_framed(self, keying: Keying, first: int, records: Bits, program: Secret) -> Bytes:
+    def _decide_framed(
+        self, keying: Keying, first: int, records: Bits, program: Constants
+    ) -> Bytes:
         return ProductDecider(self.length).decide(
             self.publisher_shares(keying, first, records),
-            self.subscriber_shares(keying, first, len(records), program),
+            self._subscriber_shares(keying, first, len(records), program),
         )
 
     def _decide_in_chunks(
-        self, keying: Keying, first: int, records: Bits, program: Secret
+        self, keying: Keying, first: int, records: Bits, program: Constants
     ) -> Bytes:
         """The same shares, multiplied as they are made: a whole one may not fit in memory."""
         sequences = sequence_range(first, len(records))
         blinders = self._blinders(keying)
-        constants = self._blinded_constants(blinders, sequences, self._open(program))
+        constants = self._blinded_constants(blinders, sequences, program)
         running = np.full(len(records), IDENTITY, np.uint8)
         for reads in self._blinded_reads(blinders, sequences, records):
             running = TIMES[running, product(next(constants), reads)]
         verdicts: Bytes = VERDICTS[TIMES[running, next(constants)[:, 0]]]
         return verdicts
 
-    def _open(self, program: Secret) -> memoryview:
+    def _open(self, program: Secret) -> Constants:
         if not program.reveal().startswith(self.structure):
             raise FormatError(
                 "This program was compiled for another shape, or by another version of "
                 "sparmatch. Subscribe again."
             )
-        return memoryview(program.reveal())[len(self.structure) :]
+        constants = np.frombuffer(program.reveal(), np.uint8, offset=len(self.structure))
+        if len(constants) != self.length + 1:
+            raise FormatError("This subscription's program is damaged. Subscribe again.")
+        return constants.__getitem__
+
+    def _check_length(self, most: int) -> None:
+        if self.length > most:
+            raise LimitError(
+                f"Under {self.shape.protocol} this takes {self.length:,} reads, and at most "
+                f"{most:,} can be run. `sparmatch explain` compares the protocols; or use a "
+                "smaller filter, or fewer or narrower fields."
+            )
 
     def _check_records(self, records: Bits) -> None:
+        self._check_length(self.most_reads)
         if records.shape[1:] != (self.shape.record_bits,) or records.max(initial=0) > 1:
             raise InputError(
                 f"This shape takes records of {self.shape.record_bits} bits, each 0 or 1. "

@@ -20,7 +20,8 @@ def sequence_range(first: int, count: int) -> range:
 
 def check_values(keying: Keying, structure: bytes, sequences: range) -> Bytes:
     """AES-256 of each sequence, under a key that serves nothing else."""
-    key = keying.seed.derive("share check", structure, keying.epoch)
+    pad = [keying.pad.terms.to_bytes()] if keying.pad else []
+    key = keying.seed.derive("share check", structure, keying.epoch, *pad)
     counter = modes.CTR(sequences.start.to_bytes(16, "big"))
     cipher = Cipher(algorithms.AES(key.reveal()), counter).encryptor()
     stream = cipher.update(bytes(CHECK_BYTES * len(sequences)))

@@ -7,6 +7,7 @@ from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.filters import Filter
 from sparmatch_common.keys import Secret
 from sparmatch_common.options import Options
+from sparmatch_common.pads import PadUse
 from sparmatch_common.shape import Shape
 
 
@@ -16,6 +17,8 @@ class Keying:
 
     seed: Secret
     epoch: bytes
+    pad: PadUse | None = None
+    """If given, the blinders come from here and not from the seed."""
 
 
 class Protocol(ABC):

@@ -7,15 +7,21 @@ from sparmatch_common.filters import Filter
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.group import GroupProtocol
 from sparmatch_common.protocols.interface import Protocol
-from sparmatch_common.shape import Shape
+from sparmatch_common.protocols.paper import Fsgp, Ofsgp, Ugp
+from sparmatch_common.shape import PAPER_PROTOCOLS, Shape
 
-_PROTOCOLS: dict[str, type[Protocol]] = {"group": GroupProtocol}
-CHOICES = ("auto", *_PROTOCOLS)
+PROTOCOLS: dict[str, type[Protocol]] = {
+    "group": GroupProtocol,
+    "ofsgp": Ofsgp,
+    "fsgp": Fsgp,
+    "ugp": Ugp,
+}
+CHOICES = ("auto", *PROTOCOLS)
 
 
 @lru_cache(maxsize=64)
 def protocol_for(shape: Shape) -> Protocol:
-    return _PROTOCOLS[shape.protocol](shape)
+    return PROTOCOLS[shape.protocol](shape)
 
 
 def choose_shape(filter: Filter, options: Options) -> Shape:
@@ -24,4 +30,9 @@ def choose_shape(filter: Filter, options: Options) -> Shape:
             f"There is no protocol {options.protocol!r}. Choose one of: {', '.join(CHOICES)}."
         )
     name = "group" if options.protocol == "auto" else options.protocol
-    return _PROTOCOLS[name].shape_for(filter, options)
+    if options.depth is not None and name not in PAPER_PROTOCOLS:
+        raise InputError(
+            f"A depth is for the paper's protocols. Choose one ({', '.join(PAPER_PROTOCOLS)}), "
+            "or leave the depth out."
+        )
+    return PROTOCOLS[name].shape_for(filter, options)

@@ -22,13 +22,22 @@ Digest = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 Sequence = Annotated[int, Field(ge=0, le=MAX_SEQUENCE, strict=True)]
 
 RefusalReason = Literal[
-    "revoked", "invite-taken", "unreadable", "too-costly", "topic-full", "ended"
+    "revoked",
+    "invite-taken",
+    "unreadable",
+    "too-costly",
+    "topic-full",
+    "ended",
+    "pad-missing",
+    "pad-spent",
+    "pad-epoch",
 ]
 GapReason = Literal["expired", "lost", "damaged", "overflow"]
 
 
 def require_name(name: str, of: str) -> str:
-    if not (re.fullmatch(NAME_PATTERN, name) and name.isprintable()) or name in (".", ".."):
+    printable = isinstance(name, str) and name.isprintable()
+    if not (printable and re.fullmatch(NAME_PATTERN, name)) or name in (".", ".."):
         raise InputError(
             f"{name!r} cannot name a {of}. Use 1 to 128 printable characters and no slash."
         )

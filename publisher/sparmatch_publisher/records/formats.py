@@ -17,10 +17,13 @@ TOO_LONG = f"it is longer than {LIMITS.payload_bytes} bytes. Check its quotes an
 
 
 class Format(ABC):
-    """A `RecordError` from here has index 0, which stands for the next record."""
+    """A `RecordError` from here has index 0, which stands for the next record.
+
+    It is yielded in that record's place if reading can go on after it, and raised if not.
+    """
 
     @abstractmethod
-    def records(self, lines: list[bytes]) -> Iterator[Record]:
+    def records(self, lines: list[bytes]) -> Iterator[Record | RecordError]:
         """The records that these lines complete. Each line keeps its ending."""
 
     @abstractmethod
@@ -33,19 +36,19 @@ def format_for(first_line: bytes, schema: Schema | None) -> Format:
 
 
 class JsonLines(Format):
-    def records(self, lines: list[bytes]) -> Iterator[Record]:
-        for line in lines:
-            if line.isspace():
-                continue
-            try:
-                record = jsonio.loads(line.decode())
-            except UnicodeDecodeError:
-                raise RecordError(_NOT_UTF8) from None
-            except FormatError as error:
-                raise RecordError(f"{error}. Write one whole JSON object on each line.") from None
-            if not isinstance(record, dict):
-                raise RecordError("it is not an object. Write one JSON object on each line.")
-            yield record
+    def records(self, lines: list[bytes]) -> Iterator[Record | RecordError]:
+        return (self._record(line) for line in lines if not line.isspace())
+
+    def _record(self, line: bytes) -> Record | RecordError:
+        try:
+            record = jsonio.loads(line.decode())
+        except UnicodeDecodeError:
+            return RecordError(_NOT_UTF8)
+        except FormatError as error:
+            return RecordError(f"{error}. Write one whole JSON object on each line.")
+        if not isinstance(record, dict):
+            return RecordError("it is not an object. Write one JSON object on each line.")
+        return record
 
     def finish(self) -> None:
         pass
@@ -64,12 +67,16 @@ class Csv(Format):
         self._unfinished: list[bytes] = []
         self._unfinished_bytes = 0
 
-    def records(self, lines: list[bytes]) -> Iterator[Record]:
+    def records(self, lines: list[bytes]) -> Iterator[Record | RecordError]:
         for row in self._rows(lines):
-            if not self._columns:
+            if isinstance(row, str):
+                if not self._columns:
+                    raise self._error(row)
+                yield RecordError(row)
+            elif not self._columns:
                 self._read_header(row)
             elif len(row) != len(self._columns):
-                raise RecordError(
+                yield RecordError(
                     f"it has {len(row)} cells, and the header has {len(self._columns)}. "
                     "Add what is missing, or put cells that hold a comma in double quotes."
                 )
@@ -81,28 +88,32 @@ class Csv(Format):
         if self._unfinished:
             raise self._error('a quoted cell never ends. Close it, and write a " inside it as "".')
 
-    def _rows(self, lines: list[bytes]) -> Iterator[list[str]]:
-        """A quoted cell can span lines. Those of a row that is not yet whole are kept for later."""
+    def _rows(self, lines: list[bytes]) -> Iterator[list[str] | str]:
+        """Each row's cells, or what is wrong with it.
+
+        A quoted cell can span lines. Those of a row that is not yet whole are kept for later.
+        """
         if self._unfinished and not any(b'"' in line for line in lines):
             self._hold(lines)
             return
         lines, self._unfinished, self._unfinished_bytes = self._unfinished + lines, [], 0
-        reader = csv.reader(_decoded(lines), strict=True)
+        not_utf8: list[bytes] = []
+        reader = csv.reader(_decoded(lines, not_utf8), strict=True)
         used = 0
-        try:
-            for row in reader:
-                if not lines[used].isspace():
-                    yield row
-                used = reader.line_num
-        except _OutOfLines:
-            self._hold(lines[used:])
-        except UnicodeDecodeError:
-            raise self._error(_NOT_UTF8) from None
-        except csv.Error as error:
-            cause = str(error).partition(" - ")[0]
-            raise self._error(
-                f"it is not valid CSV ({cause}). Check its quotes and its line ending."
-            ) from None
+        while True:
+            row: list[str] | str
+            try:
+                row = next(reader)
+            except _OutOfLines:
+                self._hold(lines[used:])
+                return
+            except csv.Error as error:
+                cause = str(error).partition(" - ")[0]
+                row = f"it is not valid CSV ({cause}). Check its quotes and its line ending."
+            if not lines[used].isspace():
+                yield _NOT_UTF8 if not_utf8 else row
+            not_utf8.clear()
+            used = reader.line_num
 
     def _hold(self, lines: list[bytes]) -> None:
         self._unfinished += lines
@@ -122,6 +133,12 @@ class Csv(Format):
         return RecordError(problem) if self._columns else InputError(f"The CSV header: {problem}")
 
 
-def _decoded(lines: list[bytes]) -> Iterator[str]:
-    yield from map(bytes.decode, lines)
+def _decoded(lines: list[bytes], not_utf8: list[bytes]) -> Iterator[str]:
+    """A line that is not UTF-8 is noted, and still read, to find where its row ends."""
+    for line in lines:
+        try:
+            yield line.decode()
+        except UnicodeDecodeError:
+            not_utf8.append(line)
+            yield line.decode(errors="replace")
     raise _OutOfLines

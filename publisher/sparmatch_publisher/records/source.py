@@ -60,15 +60,28 @@ class RecordSource:
             self._stream.close()
 
     def __iter__(self) -> Iterator[list[Record]]:
+        return self.after(0)
+
+    def after(self, skip: int) -> Iterator[list[Record]]:
+        """Leaves out the first `skip` records, readable or not. Errors still count them."""
         count = 0
+
+        def kept(records: Iterator[Record | RecordError]) -> Iterator[Record]:
+            nonlocal count
+            for record in records:
+                if count >= skip:
+                    if isinstance(record, RecordError):
+                        raise record
+                    yield record
+                count += 1
+
         try:
-            for chunk in self._chunks():
-                count += len(chunk)
-                yield chunk
+            for records in self._reads():
+                yield from _chunked(kept(records))
         except RecordError as error:
             raise error.shifted(count) from None
 
-    def _chunks(self) -> Iterator[list[Record]]:
+    def _reads(self) -> Iterator[Iterator[Record | RecordError]]:
         format: Format | None = None
         for lines in self._lines():
             if format is None:
@@ -77,7 +90,7 @@ class RecordSource:
                 if first is None:
                     continue
                 format = format_for(first, self._schema)
-            yield from _chunked(format.records(lines))
+            yield format.records(lines)
         if format is not None:
             format.finish()
 

@@ -1,0 +1,61 @@
+"""The publisher's copies of pads, each of which is bound to the first subscription to name it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from sparmatch_common.errors import InputError, SparmatchError
+from sparmatch_common.io.padfile import FOLDER, PadFile
+from sparmatch_common.pads import PadTerms, PadUse
+from sparmatch_publisher.home import Home
+from sparmatch_publisher.reports import PadReport
+
+
+def create(home: Home, topic: str, path: Path, size: int) -> str:
+    """Writes the pad to `path` for the subscriber, and keeps a copy. Returns its id."""
+    if size < 1:
+        raise InputError("A pad needs a size above zero, in bytes.")
+    pad = PadFile.create(path, size)
+    try:
+        pad.copy(_path(home, pad.id))
+    except SparmatchError:
+        path.unlink()
+        raise
+    home.file.write("INSERT INTO pads (id, topic) VALUES (?, ?)", pad.id, topic)
+    return pad.id
+
+
+def bind(home: Home, topic: str, subscription: str, terms: PadTerms, length: int) -> PadUse | None:
+    """None if there is no such pad, or it is another subscription's."""
+    home.file.write(
+        "UPDATE pads SET subscription = ?, terms = ?, length = ? "
+        "WHERE id = ? AND topic = ? AND subscription IS NULL",
+        *(subscription, terms.to_bytes(), length, terms.id, topic),
+    )
+    query = "SELECT 1 FROM pads WHERE id = ? AND subscription = ?"
+    pad = _open(home, terms.id) if home.file.read(query, terms.id, subscription) else None
+    return PadUse(pad, terms, length) if pad else None
+
+
+def reports(home: Home, topic: str, head: int) -> Iterator[PadReport]:
+    ended = home.ended(topic)
+    for row in home.file.read("SELECT * FROM pads WHERE topic = ? ORDER BY rowid", topic):
+        pad = _open(home, row["id"])
+        if pad is None or row["subscription"] in ended:
+            yield PadReport(row["id"], bytes_left=0, messages_left=0)
+        elif row["terms"] is None:
+            yield PadReport(pad.id, pad.elements, messages_left=None)
+        else:
+            use = PadUse(pad, PadTerms.from_bytes(row["terms"]), row["length"])
+            yield PadReport(pad.id, use.left(head) * 2 * use.length, use.left(head))
+
+
+def _open(home: Home, id: str) -> PadFile | None:
+    try:
+        pad = PadFile(_path(home, id))
+    except SparmatchError:
+        return None
+    return pad if pad.id == id else None
+
+
+def _path(home: Home, id: str) -> Path:
+    return home.folder / FOLDER / f"{id}.publisher"
