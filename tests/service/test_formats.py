@@ -1,0 +1,159 @@
+"""Invites, requests, frames and payloads, with no I/O."""
+
+import hashlib
+import os
+from dataclasses import replace
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparmatch import BrokerError, FormatError, Schema
+from sparmatch_common import payloads
+from sparmatch_common.keys import Secret
+from sparmatch_common.limits import LIMITS
+from sparmatch_common.pairing.invite import Invite
+from sparmatch_common.pairing.request import agree_seed
+from sparmatch_common.pairing.sealing import seal, unseal
+from sparmatch_common.pairing.topic import TopicKeys
+from sparmatch_common.wire import frames
+from sparmatch_common.wire.batch import Batch, SectionData
+from sparmatch_common.wire.messages import WRAP_BYTES, Acknowledgement, BatchHeader, Section
+from tests.support.parties import SCHEMA
+
+ID, OTHER_ID = "a" * 32, "b" * 32
+KEY, SECRET, OTHER_SECRET = bytes(32), Secret(b"1" * 32), Secret(b"2" * 32)
+KEYS = TopicKeys(SECRET)
+INVITE = Invite(
+    "http://127.0.0.1:8750",
+    "prix du café",
+    KEYS.identity,
+    OTHER_SECRET,
+    KEYS.schema_key,
+    hashlib.sha256(SCHEMA.to_bytes()).digest(),
+)
+LINE = INVITE.to_line()
+HEADER = Acknowledgement(sequence=7)
+
+
+def flipped(data, at):
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+
+def test_an_invite_survives_folding_and_prints_no_secret():
+    assert Invite.from_line(LINE) == INVITE
+    assert Invite.from_line(f"  {LINE[:70]}\r\n {LINE[70:]}\n") == INVITE
+    assert "2222" not in repr(INVITE) and OTHER_SECRET.reveal().hex() not in INVITE.admission
+
+
+def test_every_cut_or_mistyped_invite_is_refused():
+    # The last character of base64 has spare bits.
+    for at in range(len(LINE) - 1):
+        typo = LINE[:at] + ("A" if LINE[at] != "A" else "B") + LINE[at + 1 :]
+        for bad in (LINE[:at], typo, LINE[:at] + "é" + LINE[at:]):
+            with pytest.raises(FormatError, match="invite"):
+                Invite.from_line(bad)
+    with pytest.raises(FormatError, match="Upgrade"):
+        Invite.from_line(LINE.replace("sparmatch1", "sparmatch2"))
+
+
+def test_an_invite_opens_only_the_schema_that_it_names():
+    def sealed(schema):
+        return seal(KEYS.schema_key, schema.to_bytes(), KEYS.identity.id)
+
+    assert INVITE.open_schema(sealed(SCHEMA)).to_bytes() == SCHEMA.to_bytes()
+    for bad in (b"", sealed(Schema.from_dict({"fields": {"x": {"type": "bool"}}}))):
+        with pytest.raises(BrokerError):
+            INVITE.open_schema(bad)
+
+
+def test_a_seal_hides_the_length_and_binds_the_key_and_topic():
+    sealed = seal(SECRET, b"{}", ID)
+    assert unseal(SECRET, sealed, ID) == b"{}"
+    assert len(sealed) == len(seal(SECRET, b"1" * 2048, ID)) < len(seal(SECRET, b"1" * 2049, ID))
+    assert sealed != seal(SECRET, b"{}", ID)
+    altered = [(SECRET, flipped(sealed, at), ID) for at in (0, 1, 100, len(sealed) - 1)]
+    for bad in [*altered, (OTHER_SECRET, sealed, ID), (SECRET, sealed, OTHER_ID)]:
+        with pytest.raises(FormatError):
+            unseal(*bad)
+
+
+def test_both_sides_agree_on_a_seed_for_each_subscription():
+    own, theirs = X25519PrivateKey.generate(), KEYS.identity.exchange_key
+    seed = agree_seed(own, theirs, SECRET, ID)
+    assert seed == agree_seed(KEYS.exchange, own.public_key().public_bytes_raw(), SECRET, ID)
+    assert seed != agree_seed(own, theirs, SECRET, OTHER_ID)
+    assert seed != agree_seed(own, theirs, OTHER_SECRET, ID)
+    with pytest.raises(FormatError):
+        agree_seed(own, bytes(32), SECRET, ID)
+
+
+def test_a_heads_signature_covers_its_epoch_and_sequence():
+    head = KEYS.head(ID, 5)
+    KEYS.identity.verify_head(head)
+    changed = [head.model_copy(update=change) for change in ({"sequence": 6}, {"epoch": OTHER_ID})]
+    for bad in (*changed, TopicKeys(OTHER_SECRET).head(ID, 5)):
+        with pytest.raises(BrokerError):
+            KEYS.identity.verify_head(bad)
+
+
+@given(st.lists(st.binary()))
+def test_a_frame_round_trips(parts):
+    assert frames.unpack(frames.pack(HEADER, parts), Acknowledgement) == (HEADER, parts)
+
+
+def test_a_frame_has_one_encoding_and_no_slack():
+    frame = frames.pack(HEADER, [b"ab"])
+    assert frame == b'SPM\1\0\0\0\2\0\0\0\x0e\0\0\0\2{"sequence":7}ab'
+    cut = [frame[:at] for at in range(len(frame))]
+    for bad in (*cut, frame + b"\0", *(flipped(frame, at) for at in range(20))):
+        with pytest.raises(FormatError):
+            frames.unpack(bad, Acknowledgement)
+
+
+def test_a_batch_must_agree_with_its_header():
+    section = Section(subscription=ID, count=2)
+    header = BatchHeader(roster=ID, first=4, head=KEYS.head(ID, 5), sections=(section,))
+    batch = Batch(header, (1, 2), b"abc", [SectionData(b"shares", bytes(2 * WRAP_BYTES))])
+    assert Batch.from_frame(batch.to_frame(), LIMITS) == batch
+    for change in [
+        {"sizes": (3,)},
+        {"payloads": b"ab"},
+        {"sections": []},
+        {"sections": [SectionData(b"shares", bytes(WRAP_BYTES))]},
+        {"header": header.model_copy(update={"first": 6})},
+    ]:
+        with pytest.raises(FormatError):
+            Batch.from_frame(replace(batch, **change).to_frame(), LIMITS)
+
+
+@given(st.binary(max_size=3000), st.none() | st.binary(max_size=3000))
+def test_a_payload_round_trips(record, body):
+    payload = payloads.encrypt(KEY, record, body)
+    assert payloads.decrypt(KEY, payload) == (record, body)
+    assert len(payload) == payloads.encrypted_size(record, body)
+
+
+def test_payloads_fall_into_a_few_size_classes():
+    sizes = {len(payloads.encrypt(KEY, bytes(size), None)) - 16 for size in range(4000)}
+    assert sorted(sizes) == [256, 512, 1024, 1280, 1536, 1792, 2048, 2560, 3072, 3584, 4096]
+    assert len(payloads.encrypt(KEY, b"{}", b"body")) == len(payloads.encrypt(KEY, b"{}", None))
+
+
+def test_a_wrapped_key_is_bound_to_its_subscription_topic_sequence_and_payload():
+    key = os.urandom(32)
+    payload, forged = (payloads.encrypt(key, text, None) for text in (b"{}", b"[]"))
+    wrap, place = payloads.KeyWrap(SECRET, ID), payloads.place(1, payload)
+    wrapped = wrap.wrap(key, place)
+    assert len(wrapped) == WRAP_BYTES and wrap.unwrap(wrapped, place) == key
+    for attempt in [
+        lambda: payloads.KeyWrap(OTHER_SECRET, ID).unwrap(wrapped, place),
+        lambda: payloads.KeyWrap(SECRET, OTHER_ID).unwrap(wrapped, place),
+        lambda: wrap.unwrap(wrapped, payloads.place(2, payload)),
+        lambda: wrap.unwrap(wrapped, payloads.place(1, forged)),
+        lambda: wrap.unwrap(b"", place),
+        lambda: payloads.decrypt(key, flipped(payload, 200)),
+    ]:
+        with pytest.raises(FormatError):
+            attempt()

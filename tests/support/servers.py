@@ -1,0 +1,123 @@
+"""Real brokers and daemons on loopback."""
+
+import re
+import secrets
+import signal
+from contextlib import contextmanager
+
+import httpx
+import numpy as np
+
+from tests.support.commands import PATIENCE, eventually
+
+
+def storage_arguments(folder):
+    """The one place that says where a broker under test keeps its data."""
+    return ["--data", folder]
+
+
+class Server:
+    """A `serve` command. It takes a free port, and the same one whenever it is started again."""
+
+    def __init__(self, commands, *arguments, **settings):
+        self.log = commands.folder / f"{arguments[0]}-{secrets.token_hex(4)}.log"
+        self._commands = commands
+        self._arguments = arguments
+        self._settings = settings
+        self._port = 0
+        self.start()
+
+    def start(self):
+        self._process = self._commands.start(
+            *self._arguments, "--port", self._port, log=self.log, **self._settings
+        )
+        self._address = None
+
+    @property
+    def address(self):
+        """Waits for the server, so that several can start side by side."""
+
+        def logged():
+            assert self._process.running, self._process.err
+            return re.search(r"listening on (http://127\.0\.0\.1:(\d+))\n", self._process.err)
+
+        if self._address is None:
+            self._address, self._port = eventually(logged).groups()
+        return self._address
+
+    def stop(self):
+        assert self.address
+        outcome = self._process.finish(signal.SIGTERM).ok()
+        assert "Traceback" not in outcome.err, outcome.err
+
+    @contextmanager
+    def http(self, token=None):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        with httpx.Client(
+            base_url=self.address, headers=headers, timeout=PATIENCE, trust_env=False, verify=False
+        ) as client:
+            yield client
+
+
+class Broker(Server):
+    def __init__(self, commands, *arguments, **settings):
+        self.folder = commands.folder / f"data-{secrets.token_hex(4)}"
+        self.storage = storage_arguments(self.folder)
+        super().__init__(commands, "broker", "serve", *self.storage, *arguments, **settings)
+
+    def token(self, *flags):
+        """A token under a name of its own."""
+        arguments = "broker", "token", secrets.token_hex(4), *self.storage, *flags
+        return self._commands.run(*arguments).ok().out.strip()
+
+    def holds(self, needles):
+        """Those of the texts that are anywhere in the broker's files or in its log."""
+        found = set()
+        for path in (self.log, *self.folder.rglob("*")):
+            if path.is_file():
+                found |= search(path.read_bytes(), needles)
+        return found
+
+
+def search(data, needles):
+    """Those of the texts that are in `data`, in one pass over what may be gigabytes.
+
+    A text needs 7 bytes or more. Then it covers an aligned word of 4, wherever it lies.
+    """
+    texts = {needle: needle.encode() for needle in needles}
+    assert min(map(len, texts.values())) >= 7
+    wanted = np.frombuffer(
+        b"".join(t[at : at + 4] for t in texts.values() for at in range(4)), "u4"
+    )
+    likely = np.zeros(1 << 20, bool)
+    likely[wanted >> 12] = True
+    words, reach = np.frombuffer(data, "u4", len(data) // 4), max(map(len, texts.values()))
+    found = set()
+    for start in range(0, len(words), 1 << 18):
+        places = start + np.flatnonzero(likely.take(words[start : start + (1 << 18)] >> 12))
+        for at in 4 * places[np.isin(words[places], wanted)]:
+            near = data[max(0, at - 3) : at + reach]
+            found.update(needle for needle, text in texts.items() if text in near)
+    return found
+
+
+def events(response):
+    """Each server-sent event of a streamed response, as a dict of its fields."""
+    assert response.headers["content-type"].startswith("text/event-stream")
+    event = {}
+    for line in response.iter_lines():
+        name, _, value = line.partition(": ")
+        if name:
+            event[name] = value
+        elif event:
+            yield event
+            event = {}
+
+
+def problem(response, status):
+    """The detail of a response that must be an RFC 9457 problem document."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    document = response.json()
+    assert document["status"] == status and document["type"] and document["title"]
+    return document["detail"]
