@@ -4,7 +4,7 @@ from sparmatch_common.encoding import Encoder
 from sparmatch_common.errors import LimitError
 from sparmatch_common.filters.conditions import COMPARATORS, Among, Compare, Distance
 from sparmatch_common.filters.pieces import divide
-from sparmatch_common.normal import Cuts, Test
+from sparmatch_common.normal import Cuts, Members, Test
 from sparmatch_common.paper import comparisons, sorting
 from sparmatch_common.paper.circuit import FALSE, TRUE, Wire, inputs
 from sparmatch_common.paper.comparisons import Code
@@ -56,6 +56,7 @@ class RecordWires:
         code = self.code(field)
         if isinstance(test, Cuts):
             return comparisons.within(code, test)
+        assert isinstance(test, Members)  # Only a distance has slots, and it never comes here.
         if isinstance(field, ChoiceField):
             listed = comparisons.subset(code, test.codes, len(field.choices))
         else:
