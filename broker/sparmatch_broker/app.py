@@ -19,7 +19,9 @@ frames; all else is JSON. To publish and subscribe in plain JSON, use the two cl
 
 def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
     def body_limit(path: str) -> int:
-        return limits.batch_bytes if path.endswith(("/batches", "/deposits")) else limits.json_bytes
+        if path.endswith(("/batches", "/deposits")):
+            return limits.batch_bytes
+        return limits.json_bytes
 
     app = make_app("The sparmatch broker", _DESCRIPTION, body_limit)
     app.state.broker = Broker(database, limits)

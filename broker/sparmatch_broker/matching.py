@@ -5,11 +5,12 @@ from functools import lru_cache
 import numpy as np
 
 from sparmatch_common.arrays import Bytes
-from sparmatch_common.errors import LimitError
+from sparmatch_common.errors import FormatError, LimitError
 from sparmatch_common.limits import Limits
 from sparmatch_common.protocols.deciders import decider_for
-from sparmatch_common.protocols.deciding import Decider
+from sparmatch_common.protocols.deciding import Decider, Verdict
 from sparmatch_common.shape import Shape
+from sparmatch_common.shares import intact
 from sparmatch_common.wire.frames import Buffer
 
 
@@ -28,11 +29,26 @@ def require_affordable(shape: Shape, limits: Limits) -> None:
         )
 
 
+def require_standing_share(shape: Shape, share: bytes | None) -> None:
+    wanted = decider_for(shape)
+    if wanted.standing != (share is not None):
+        raise FormatError("A standing protocol's request comes with a share, and no other does.")
+    if share is not None:
+        require_intact(share, wanted.subscriber_bytes, count=1)
+
+
+def require_intact(shares: Buffer, size: int, count: int) -> None:
+    if len(shares) != count * size or not intact(rows(shares, size)).all():
+        raise FormatError("These shares are damaged, or not of this shape. Send them again.")
+
+
 def rows(shares: Buffer, size: int) -> Bytes:
     return np.frombuffer(shares, np.uint8).reshape(-1, size)
 
 
 def decide(decider: Decider, publisher: Buffer, subscriber: Buffer) -> bytes:
-    """One byte a message, each a `Verdict`."""
-    pairs = rows(publisher, decider.publisher_bytes), rows(subscriber, decider.subscriber_bytes)
-    return decider.decide(*pairs).astype(np.uint8).tobytes()
+    """One byte a message, each a `Verdict`. The publisher's shares must be of the right size."""
+    theirs = rows(publisher, decider.publisher_bytes)
+    if len(subscriber) != decider.subscriber_bytes * (1 if decider.standing else len(theirs)):
+        return bytes([Verdict.ERROR]) * len(theirs)
+    return decider.decide(theirs, rows(subscriber, decider.subscriber_bytes)).tobytes()

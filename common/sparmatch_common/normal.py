@@ -6,6 +6,9 @@ All of it is the subscriber's secret, so none of it prints.
 
 from dataclasses import dataclass
 
+from sparmatch_common.errors import InputError
+from sparmatch_common.shape import Column, Shape
+
 
 @dataclass(frozen=True, repr=False)
 class Members:
@@ -88,3 +91,34 @@ class NormalForm:
 
     alternatives: tuple[tuple[Test, ...], ...]
     negated: bool = False
+
+    def filling(self, shape: Shape) -> tuple[tuple[Test, ...], ...]:
+        """As many alternatives as the shape holds: these, and then some that never hold."""
+        spare = shape.alternatives - len(self.alternatives)
+        if spare < 0 or not all(
+            len(tests) == len(shape.columns) and all(map(_fits, shape.columns, tests))
+            for tests in self.alternatives
+        ):
+            raise InputError("This filter does not fit this shape. Make a new plan for the filter.")
+        return self.alternatives + (tuple(map(_never, shape.columns)),) * spare
+
+
+def _fits(column: Column, test: Test) -> bool:
+    match column.kind, test:
+        case "subset", Members():
+            return True
+        case "equality", Members(codes=codes):
+            return len(codes) <= column.slots
+        case "interval", Cuts(cuts=cuts):
+            return len(cuts) <= 2 * column.slots
+        case "hamming", Slots(slots=slots):
+            return len(slots) <= column.slots
+    return False
+
+
+def _never(column: Column) -> Test:
+    if column.kind in ("subset", "equality"):
+        return Members(null=False, base=False)
+    if column.kind == "interval":
+        return Cuts(null=False, base=False)
+    return Slots(null=False, every=False)

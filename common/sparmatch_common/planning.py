@@ -28,12 +28,14 @@ class Plan:
     """What the publisher sends the broker for each message, besides the payload."""
     subscriber_bytes: int
     """What the subscriber sends the broker for each message."""
+    standing_bytes: int
+    """What the subscriber sends once, under a protocol that needs nothing for each message."""
     filter: Filter = field(repr=False, compare=False)
     engine: Protocol = field(repr=False, compare=False)
 
     @property
     def share_bytes(self) -> int:
-        return max(self.publisher_bytes, self.subscriber_bytes)
+        return max(self.publisher_bytes, self.subscriber_bytes, self.standing_bytes)
 
     def others(self) -> dict[str, "Plan | InputError"]:
         """The same filter under each other protocol, or why that cannot take it."""
@@ -89,7 +91,8 @@ def _plan(filter: Filter, options: Options) -> Plan:
         shape=shape.to_dict(),
         length=engine.length,
         publisher_bytes=decider.publisher_bytes,
-        subscriber_bytes=decider.subscriber_bytes,
+        subscriber_bytes=0 if decider.standing else decider.subscriber_bytes,
+        standing_bytes=decider.subscriber_bytes if decider.standing else 0,
         filter=filter,
         engine=engine,
     )

@@ -9,7 +9,7 @@ from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Model
 
 Kind = Literal["subset", "equality", "interval", "hamming"]
-ProtocolName = Literal["group", "ofsgp", "fsgp", "ugp"]
+ProtocolName = Literal["group", "garbled", "ofsgp", "fsgp", "ugp"]
 PAPER_PROTOCOLS: tuple[ProtocolName, ...] = ("ofsgp", "fsgp", "ugp")
 
 
@@ -24,6 +24,12 @@ class Column(Model):
     width: Annotated[int, Field(ge=1, le=LIMITS.column_bits)]
     nullable: bool = False
     slots: Annotated[int, Field(ge=1, le=LIMITS.slots)] = 1
+
+    @model_validator(mode="after")
+    def _subsets_are_narrow(self) -> Self:
+        if self.kind == "subset" and 1 << self.width > LIMITS.enum_values:
+            raise ValueError(f"a subset column has at most {LIMITS.enum_values} codes")
+        return self
 
     @property
     def encoding(self) -> tuple[object, ...]:

@@ -185,7 +185,7 @@ class AsyncPublisher:
             invites=[
                 InviteReport.of(invite) for invite in self._home.invites(sender.topic.id).values()
             ],
-            pads=list(pads.reports(self._home, sender.topic.id, counters.frozen)),
+            pads=list(pads.reports(self._home, sender.topic.id, counters.epoch, counters.frozen)),
             problem=problem,
         )
 

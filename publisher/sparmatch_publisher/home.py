@@ -30,7 +30,7 @@ _MIGRATIONS = [
             subscription TEXT, topic TEXT, reason TEXT NOT NULL,
             PRIMARY KEY (topic, subscription))""",
         """CREATE TABLE pads (
-            id TEXT PRIMARY KEY, topic TEXT NOT NULL,
+            id TEXT PRIMARY KEY, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             subscription TEXT, terms BLOB, length INTEGER)""",
         """CREATE TABLE outbox (
             ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,

@@ -16,31 +16,35 @@ def create(home: Home, topic: str, path: Path, size: int) -> str:
         raise InputError("A pad needs a size above zero, in bytes.")
     pad = PadFile.create(path, size)
     try:
-        pad.copy(_path(home, pad.id))
+        pad.copy(_path(home, pad.id)).claim(pad.id)  # So that no subscriber takes this copy.
     except SparmatchError:
         path.unlink()
         raise
-    home.file.write("INSERT INTO pads (id, topic) VALUES (?, ?)", pad.id, topic)
+    statement = "INSERT INTO pads (id, topic, epoch) SELECT ?, id, epoch FROM topics WHERE id = ?"
+    home.file.write(statement, pad.id, topic)
     return pad.id
 
 
 def bind(home: Home, topic: str, subscription: str, terms: PadTerms, length: int) -> PadUse | None:
-    """None if there is no such pad, or it is another subscription's."""
+    """None if there is no such pad, or it is another subscription's.
+
+    A pad serves only the epoch that it was made in, since a restored home may have forgotten a use.
+    """
     home.file.write(
         "UPDATE pads SET subscription = ?, terms = ?, length = ? "
-        "WHERE id = ? AND topic = ? AND subscription IS NULL",
-        *(subscription, terms.to_bytes(), length, terms.id, topic),
+        "WHERE id = ? AND topic = ? AND epoch = ? AND subscription IS NULL",
+        *(subscription, terms.to_bytes(), length, terms.id, topic, terms.epoch),
     )
     query = "SELECT 1 FROM pads WHERE id = ? AND subscription = ?"
     pad = _open(home, terms.id) if home.file.read(query, terms.id, subscription) else None
     return PadUse(pad, terms, length) if pad else None
 
 
-def reports(home: Home, topic: str, head: int) -> Iterator[PadReport]:
+def reports(home: Home, topic: str, epoch: str, head: int) -> Iterator[PadReport]:
     ended = home.ended(topic)
     for row in home.file.read("SELECT * FROM pads WHERE topic = ? ORDER BY rowid", topic):
         pad = _open(home, row["id"])
-        if pad is None or row["subscription"] in ended:
+        if pad is None or row["subscription"] in ended or row["epoch"] != epoch:
             yield PadReport(row["id"], bytes_left=0, messages_left=0)
         elif row["terms"] is None:
             yield PadReport(pad.id, pad.elements, messages_left=None)
@@ -51,10 +55,9 @@ def reports(home: Home, topic: str, head: int) -> Iterator[PadReport]:
 
 def _open(home: Home, id: str) -> PadFile | None:
     try:
-        pad = PadFile(_path(home, id))
+        return PadFile(_path(home, id), id)
     except SparmatchError:
         return None
-    return pad if pad.id == id else None
 
 
 def _path(home: Home, id: str) -> Path:

@@ -1,13 +1,21 @@
 """A plan, in words."""
 
+from decimal import Decimal
+
 from sparmatch.cli.shared import counted
-from sparmatch_common.limits import LIMITS
+from sparmatch_common.limits import KIB, LIMITS
 from sparmatch_common.planning import Plan
-from sparmatch_common.shape import Column
+from sparmatch_common.protocols.registry import AUTO_GROUP_BYTES, PROTOCOLS
+from sparmatch_common.shape import Column, Shape
 
 
 def explanation(plan: Plan) -> str:
-    return "\n".join([f"Protocol: {plan.protocol}", "", *_secrecy(plan), "", *_cost(plan)])
+    chosen = ""
+    if plan.filter.options.protocol == "auto":
+        side = "within" if plan.protocol == "group" else "over"
+        chosen = f" (chosen because a group share is {side} {AUTO_GROUP_BYTES // KIB} KiB)"
+    parts = [f"Protocol: {plan.protocol}{chosen}"], _secrecy(plan), _cost(plan), _comparison(plan)
+    return "\n\n".join("\n".join(lines) for lines in parts)
 
 
 def _secrecy(plan: Plan) -> list[str]:
@@ -61,6 +69,8 @@ def _cost(plan: Plan) -> list[str]:
         f"  publisher to broker   {plan.publisher_bytes:,} bytes, besides the payload",
         f"  subscriber to broker  {plan.subscriber_bytes:,} bytes",
     ]
+    if plan.standing_bytes:
+        lines[-1] += f", after {plan.standing_bytes:,} bytes once"
     if plan.length is not None:
         lines.append(f"  the program has {plan.length:,} reads; under a pad, each takes 2 bytes")
     if plan.share_bytes > LIMITS.share_bytes:
@@ -68,3 +78,31 @@ def _cost(plan: Plan) -> list[str]:
             f"That is over the {LIMITS.share_bytes:,} bytes that a broker takes by default."
         )
     return lines
+
+
+def _comparison(plan: Plan) -> list[str]:
+    plans = {plan.protocol: plan, **plan.others()}
+    row = "  {:<9}{:>11} {:>11}  {}".format
+    lines = [
+        "All the protocols, in bytes a message (! is over a broker's default limit):",
+        row("", "publisher", "subscriber", "the broker learns each verdict, and"),
+    ]
+    for name in PROTOCOLS:
+        other = plans[name]
+        if isinstance(other, Plan):
+            sizes = map(_size, (other.publisher_bytes, other.subscriber_bytes))
+            lines.append(row(name, *sizes, _learned(other.engine.shape)))
+        else:
+            lines.append(row(name, "-", "-", f"cannot take this filter: try --protocol {name}"))
+    return lines
+
+
+def _size(size: int) -> str:
+    text = f"{size:,}" if size < 10**8 else f"{Decimal(size):.1e}"
+    return text + ("!" if size > LIMITS.share_bytes else " ")
+
+
+def _learned(shape: Shape) -> str:
+    if shape.columns:
+        return "the columns' kinds, widths and sizes"
+    return f"only {counted(shape.record_bits, 'bit')} and depth {shape.depth}"

@@ -35,7 +35,7 @@ def explain(schema: SchemaFile, where: Where, as_json: AsJson = False, *, option
     plan = sparmatch.explain(sparmatch.Schema.load(schema), text_or_file(where), **options)
     if as_json:
         names = "protocol", "shape", "length", "publisher_bytes", "subscriber_bytes"
-        print_json({name: getattr(plan, name) for name in names})
+        print_json({name: getattr(plan, name) for name in (*names, "standing_bytes")})
     else:
         print(explanation(plan))
 

@@ -71,7 +71,7 @@ publisher_settings = flag_group(
 plan_options = flag_group(
     "options",
     "Plan",
-    protocol=(str, "auto (the default), group, ofsgp, fsgp or ugp."),
+    protocol=(str, "auto (the default), group, garbled, ofsgp, fsgp or ugp."),
     slots=(int, "Hide the filter among those with this many values or intervals on a field."),
     alternatives=(int, "Hide the filter among those with this many alternatives."),
     depth=(int, "Under ofsgp, fsgp or ugp: hide the filter among circuits of this depth."),

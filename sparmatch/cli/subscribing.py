@@ -50,10 +50,11 @@ def subscribe(
     line, where = text_or_file(invite), text_or_file(where)
     with sparmatch.Subscriber(**settings) as subscriber:
         made = subscriber.subscribe(line, name, where, pad=pad, **options)
+    own = f"{made.subscriber_bytes:,}" if made.subscriber_bytes else "nothing"
     say(
         f"Subscribed to {made.topic!r} as {name!r}, with the {made.protocol} protocol. "
         f"Each message costs the publisher {made.publisher_bytes:,} bytes, "
-        f"and you {made.subscriber_bytes:,}."
+        f"and you {own}."
     )
 
 

@@ -57,6 +57,8 @@ class AsyncSubscriber:
         parsed = Invite.from_line(invite)
         exists = self._home.id_of(require_name(name, "subscription")) is not None
         pad_file = None if pad is None else PadFile(Path(pad))
+        if pad_file and options.get("protocol", "auto") == "auto":
+            options["protocol"] = "group"
         plan, head = await self._plan(parsed, where, Options.of(options))
         terms = pad_terms(pad_file, plan, head) if pad_file else None
         if exists:

@@ -10,6 +10,7 @@ from sparmatch_common.pads import Pad, PadTerms
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.pairing.request import Request, agree_seed
 from sparmatch_common.planning import Plan
+from sparmatch_common.protocols.interface import StandingProtocol
 from sparmatch_common.wire.messages import Head, subscription_id
 from sparmatch_subscriber.home import Subscription
 
@@ -44,6 +45,7 @@ def enrol(
     )
     sealed = request.seal(invite.secret)
     seed = agree_seed(key, invite.identity.exchange_key, invite.secret, subscription_id(sealed))
+    engine, program = plan.engine, plan.engine.compile(plan.filter)
     return Subscription(
         name=name,
         invite=invite,
@@ -54,6 +56,9 @@ def enrol(
         structure=request.structure,
         request=sealed,
         seed=seed,
-        program=plan.engine.compile(plan.filter),
+        program=program,
         pad=pad,
+        share=engine.standing_share(seed, program)
+        if isinstance(engine, StandingProtocol)
+        else None,
     )

@@ -1,7 +1,7 @@
 """The subscriber's state: its key for each invite, and its subscriptions.
 
-A subscription is written here whole before any of it is posted, and its request, seed and program
-never change. So whatever is posted again, after any crash or lie, is the same bytes.
+A subscription is written here whole before any of it is posted, and its request, seed, program and
+standing share never change. So whatever is posted again, after any crash or lie, is the same bytes.
 """
 
 import sqlite3
@@ -28,7 +28,7 @@ _MIGRATIONS = [
             name TEXT PRIMARY KEY, id TEXT NOT NULL UNIQUE, invite TEXT NOT NULL,
             schema BLOB NOT NULL, filter TEXT NOT NULL, shape BLOB NOT NULL, view BLOB NOT NULL,
             structure BLOB NOT NULL, request BLOB NOT NULL, seed BLOB NOT NULL,
-            program BLOB NOT NULL, pad BLOB)""",
+            program BLOB NOT NULL, pad BLOB, share BLOB)""",
         "CREATE TABLE used_pads (id TEXT PRIMARY KEY)",
         # A row appears here once the broker has stored the request.
         """CREATE TABLE progress (
@@ -51,6 +51,8 @@ class Subscription:
     seed: Secret
     program: Secret
     pad: PadTerms | None
+    share: bytes | None
+    """The one share of a standing subscription."""
 
     @property
     def id(self) -> str:
@@ -107,23 +109,30 @@ class Home:
             Secret(row["seed"]),
             Secret(row["program"]),
             PadTerms.from_bytes(row["pad"]) if row["pad"] else None,
+            row["share"],
         )
 
     def add(self, new: Subscription) -> None:
         try:
             self.file.write(
-                "INSERT INTO subscriptions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO subscriptions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(new.name, new.id, new.invite.to_line(), new.schema.to_bytes(), new.where),
                 *(new.shape.to_bytes(), new.view.to_bytes(), new.structure, new.request),
-                *(new.seed.reveal(), new.program.reveal(), new.pad and new.pad.to_bytes()),
+                *(
+                    new.seed.reveal(),
+                    new.program.reveal(),
+                    new.pad and new.pad.to_bytes(),
+                    new.share,
+                ),
             )
         except sqlite3.IntegrityError:
             raise name_taken(new.name) from None
 
     def adopt_pad(self, pad: PadFile, subscription: str) -> None:
         """Copies a pad in, and sees to it that it can never serve another subscription."""
-        pad.copy(self._pad_path(subscription))
+        copy = pad.copy(self._pad_path(subscription))
         try:
+            copy.claim(subscription)
             pad.claim(subscription)
             if not self.file.write("INSERT OR IGNORE INTO used_pads VALUES (?)", pad.id):
                 raise used_before(pad.path)
@@ -131,8 +140,8 @@ class Home:
             self._pad_path(subscription).unlink()
             raise
 
-    def pad(self, subscription: str) -> PadFile:
-        return PadFile(self._pad_path(subscription))
+    def pad(self, subscription: str, id: str) -> PadFile:
+        return PadFile(self._pad_path(subscription), id)
 
     def _pad_path(self, subscription: str) -> Path:
         return self.folder / FOLDER / f"{subscription}.subscriber"

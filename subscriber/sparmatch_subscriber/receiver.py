@@ -61,7 +61,9 @@ class Receiver:
     async def post(self) -> SubscriptionStatus:
         """Puts the frozen request on the broker's roster."""
         own = self.subscription
-        new = NewSubscription(request=own.request, shape=own.shape, token=token_digest(own.token))
+        new = NewSubscription(
+            request=own.request, shape=own.shape, token=token_digest(own.token), share=own.share
+        )
         path = f"/topics/{own.invite.identity.id}/subscriptions"
         status = self._checked(await self._admission.ask(SubscriptionStatus, "POST", path, new))
         await to_thread(self._home.begin, self.id, max(1, status.start))
@@ -94,7 +96,12 @@ class Receiver:
         stuck = parcel.through == after
         if stuck and status.ended and status.stock is None:
             raise EndedError(self.why_ended(status))
-        stocking = self.restock(status)
+        try:
+            stocking = self.restock(status)
+        except SparmatchError:
+            if stuck:
+                raise
+            return parcel  # What is decided is handed over first.
         if stuck and status.stock and status.stock.ahead < 0:
             if stocking is None:
                 raise BrokerError(

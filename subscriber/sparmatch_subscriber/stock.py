@@ -9,7 +9,7 @@ from sparmatch_common.errors import EndedError
 from sparmatch_common.limits import MIB
 from sparmatch_common.pads import PadUse
 from sparmatch_common.protocols.deciders import decider_for
-from sparmatch_common.protocols.interface import Keying
+from sparmatch_common.protocols.interface import DepositingProtocol, Keying
 from sparmatch_common.protocols.registry import protocol_for
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import DepositHeader, Stock
@@ -34,11 +34,11 @@ class Stockist:
         terms, length = self._subscription.pad, self._protocol.length
         if terms is None or length is None:
             return None
-        return PadUse(self._home.pad(self._subscription.id), terms, length)
+        return PadUse(self._home.pad(self._subscription.id, terms.id), terms, length)
 
     def shortfall(self, stock: Stock | None) -> int:
         """The shares to deposit now. None while more than half of the target is in stock."""
-        if stock is None:
+        if stock is None or not isinstance(self._protocol, DepositingProtocol):
             return 0
         # A quiet topic needs little. The target grows with the messages seen.
         if self._first_head is None:
@@ -54,6 +54,7 @@ class Stockist:
     def deposit(self, stock: Stock, count: int) -> bytes:
         """The frame with the next shares. The stock's head must have been verified."""
         subscription = self._subscription
+        assert isinstance(self._protocol, DepositingProtocol)
         if self._protocol.structure != subscription.structure:
             raise EndedError(
                 f"{subscription.name!r} was compiled by a sparmatch that lays programs out "

@@ -9,7 +9,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 
-from sparmatch_common.errors import InputError, LimitError
+from sparmatch_common.errors import FormatError, InputError
 from sparmatch_common.group import s5
 from sparmatch_common.group.compiler import column_program, shape_program
 from sparmatch_common.group.kinds.equality import equal
@@ -184,8 +184,8 @@ def test_the_largest_shape_is_sized_without_being_built():
 
 
 def test_an_absurd_subset_is_refused():
-    with pytest.raises(LimitError, match="at most 12 bits"):
-        decider_for(Shape(protocol="group", columns=(Column(kind="subset", width=13),)))
+    with pytest.raises(FormatError, match="at most 4096 codes"):
+        Shape.from_bytes(b'{"protocol":"group","columns":[{"kind":"subset","width":13}]}')
 
 
 def test_the_brokers_side_imports_nothing_secret():

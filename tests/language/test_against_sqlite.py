@@ -66,11 +66,12 @@ def test_plain_evaluation_and_the_normal_form(case, count):
     assert negated > count / 20
 
 
+@pytest.mark.parametrize("protocol", ["group", "garbled"])
 @pytest.mark.parametrize("case", [random_case, small_case])
-def test_real_shares(case):
+def test_real_shares(case, protocol):
     for seed in range(100):
         fields, where, records = case(seed)
-        verdicts = simulate(Schema.from_dict(fields), where, records, protocol="group")
+        verdicts = simulate(Schema.from_dict(fields), where, records, protocol)
         assert verdicts == sqlite_verdicts(fields, where, records), (seed, where)
 
 

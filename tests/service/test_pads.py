@@ -86,6 +86,9 @@ def test_a_pad_serves_one_subscription(parties, feed, tmp_path):
         parties.follower(feed, "level < 5", pad=pad)
     with pytest.raises(ConflictError, match="second use"):
         first.client.subscribe(first.invite, "again", "level < 5", pad=copies[0])
+    for kept in (*(first.home / "pads").iterdir(), *(feed.home / "pads").iterdir()):
+        with pytest.raises(ConflictError, match="second use"):
+            parties.follower(feed, "level < 5", pad=kept)
     cloned = parties.follower(feed, "level < 5", pad=copies[1])
     feed.publish(levels(1, 200))
     with pytest.raises(EndedError, match="another subscription"):
@@ -164,3 +167,25 @@ def test_a_share_past_the_limit_is_refused_with_its_length_and_a_way_out(parties
     with pytest.raises(LimitError, match=rf"{2 * 11 * 4**30:,} reads.*--protocol group"):
         parties.follower(feed, protocol="ofsgp", depth=30)
     assert feed.report().subscriptions == 0
+
+
+def test_a_restored_publisher_does_not_bind_a_pad_again(parties, feed, tmp_path):
+    pad = pad_for(feed, tmp_path, "level >= 100", 9, protocol="group")
+    copy, backup = shutil.copy(pad, tmp_path / "copy"), shutil.copytree(feed.home, tmp_path / "old")
+    parties.follower(feed, pad=pad).client.unsubscribe(NAME)
+    feed.publish(levels(101))
+    restored = parties.publisher(backup)
+    restored.publish(feed.topic, levels(102))
+    late = parties.follower(feed, pad=copy, invite=restored.invite(feed.topic))
+    restored.publish(feed.topic, levels(103))
+    with pytest.raises(EndedError, match="pad"):
+        late.drain()
+
+
+def test_another_pad_in_its_place_gives_no_verdict(parties, feed, tmp_path):
+    follower = parties.follower(feed, pad=pad_for(feed, tmp_path, "level > 1", 9, protocol="group"))
+    (kept,) = (follower.home / "pads").iterdir()
+    size = PadFile(kept).elements
+    kept.unlink()
+    PadFile.create(kept, size)
+    assert "damaged" in parties.subscriber(follower.home).status()[0].problem

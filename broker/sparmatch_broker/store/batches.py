@@ -7,13 +7,21 @@ share, good or bad, and no verdict may raise an error here or change the roster.
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from sqlalchemy import Connection, bindparam, exists, select
 
 from sparmatch_broker import matching
 from sparmatch_broker.store import stock, tables, topics
 from sparmatch_broker.store.database import Database
-from sparmatch_broker.store.tables import PAGE_BYTES, decided, parked, payloads, subscriptions
+from sparmatch_broker.store.tables import (
+    PAGE_BYTES,
+    decided,
+    parked,
+    payloads,
+    requests,
+    subscriptions,
+)
 from sparmatch_broker.store.topics import Topic
 from sparmatch_common.errors import FormatError
 from sparmatch_common.wire.batch import Batch, SectionData
@@ -22,11 +30,16 @@ from sparmatch_common.wire.messages import TopicState
 
 Row = dict[str, object]
 
-_MEMBERS = select(
-    subscriptions.c.id,
-    subscriptions.c.shape,
-    exists().where(parked.c.subscription == subscriptions.c.id).label("behind"),
-).where(subscriptions.c.topic == bindparam("topic"), subscriptions.c.final.is_(None))
+_MEMBERS = (
+    select(
+        subscriptions.c.id,
+        subscriptions.c.shape,
+        requests.c.standing,
+        exists().where(parked.c.subscription == subscriptions.c.id).label("behind"),
+    )
+    .join(requests, requests.c.subscription == subscriptions.c.id)
+    .where(subscriptions.c.topic == bindparam("topic"), subscriptions.c.final.is_(None))
+)
 _ADVANCE = tables.topics.update().where(tables.topics.c.id == bindparam("topic"))
 
 
@@ -34,6 +47,7 @@ _ADVANCE = tables.topics.update().where(tables.topics.c.id == bindparam("topic")
 class _Outcome:
     decided: list[Row] = field(default_factory=list)
     parked: list[Row] = field(default_factory=list)
+    spent: list[Row] = field(default_factory=list)
 
     def add_gap(self, run: Row, reason: str) -> None:
         self.decided.append({**run, "gap": reason, "verdicts": None, "wraps": None})
@@ -68,27 +82,23 @@ def _decide(db: Connection, topic: Topic, batch: Batch) -> _Outcome:
             hole = {"first": topic.head.sequence + 1, "last": batch.header.first - 1}
             outcome.add_gap({"subscription": member.id, **hole}, "lost")
         if section.count:
-            _decide_section(db, outcome, batch, member.id, member.shape, member.behind, data)
+            _decide_section(db, outcome, batch, member, data)
     return outcome
 
 
 def _decide_section(
-    db: Connection,
-    outcome: _Outcome,
-    batch: Batch,
-    id: str,
-    shape: bytes,
-    behind: bool,
-    data: SectionData,
+    db: Connection, outcome: _Outcome, batch: Batch, member: Any, data: SectionData
 ) -> None:
-    decider, head = matching.decider(shape), batch.header.head
+    id, decider, head = member.id, matching.decider(member.shape), batch.header.head
     first, last = batch.header.first, batch.header.first + data.count - 1
     run: Row = {"subscription": id, "first": first, "last": last}
     if len(data.shares) != data.count * decider.publisher_bytes:
         outcome.add_gap(run, "damaged")
         return
-    size = decider.subscriber_bytes
-    theirs = None if behind else stock.deposited(db, id, size, head.epoch, first, last)
+    theirs = member.standing
+    if theirs is None and not member.behind:
+        theirs = stock.deposited(db, id, decider.subscriber_bytes, head.epoch, first, last)
+        outcome.spent += [] if theirs is None else [{"subscription": id, "last": last}]
     if theirs is None:
         waiting = {"head": head.to_bytes(), "size": len(data.shares), "shares": data.shares}
         outcome.parked.append({**run, **waiting, "wraps": data.wraps})
@@ -105,13 +115,8 @@ def _store(db: Connection, topic: Topic, batch: Batch, outcome: _Outcome) -> Top
         db.execute(parked.insert(), outcome.parked)
     if outcome.decided:
         db.execute(decided.insert(), outcome.decided)
-    spent = [
-        {"subscription": row["subscription"], "last": row["last"]}
-        for row in outcome.decided
-        if row["gap"] is None
-    ]
-    if spent:
-        db.execute(stock.SPEND, spent)
+    if outcome.spent:
+        db.execute(stock.SPEND, outcome.spent)
     for section in header.sections:
         if section.refusal:
             db.execute(

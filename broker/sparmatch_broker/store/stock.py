@@ -11,9 +11,8 @@ from sparmatch_broker.store import subscriptions, topics
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.subscriptions import Subscription
 from sparmatch_broker.store.tables import PAGE_BYTES, decided, deposits, parked
-from sparmatch_common.errors import FormatError, LimitError
+from sparmatch_common.errors import ConflictError, LimitError
 from sparmatch_common.limits import Limits
-from sparmatch_common.shares import intact
 from sparmatch_common.wire.frames import Buffer
 from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, Stock
 
@@ -61,6 +60,8 @@ def deposited(
 
 
 def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Head) -> Stock | None:
+    if subscription.decider.standing:
+        return None
     first = head.sequence + 1
     if waiting := oldest_parked(db, subscription.id):
         first, _, parked_under = waiting
@@ -87,9 +88,12 @@ def deposit(
     shares: memoryview,
 ) -> None:
     """Stores the shares that are wanted. The rest were here already, or have come too late."""
+    if subscription.decider.standing:
+        raise ConflictError(
+            "A standing subscription has its one share. Subscribe again for another."
+        )
     size = subscription.decider.subscriber_bytes
-    if len(shares) % size or not intact(matching.rows(shares, size)).all():
-        raise FormatError("These shares are damaged, or not of this shape. Send them again.")
+    matching.require_intact(shares, size, len(shares) // size)
     with database.writing() as db:
         subscription = subscriptions.find(db, subscription.id, lock=True)
         stock = wanted(db, limits, subscription, topics.find(db, subscription.topic).head)
@@ -122,7 +126,7 @@ def ready(db: Connection, id: str) -> tuple[int, int, str] | None:
 def settle(database: Database, subscription: Subscription) -> None:
     """Decides what is parked, oldest first, as far as the deposits reach."""
     id, decider = subscription.id, subscription.decider
-    while True:
+    while not decider.standing:
         with database.reading() as db:
             if (run := ready(db, id)) is None:
                 return

@@ -95,12 +95,15 @@ def create(
         _invite(db, topic_id, token)
     id, shape = subscription_id(new.request), new.shape.to_bytes()
     matching.require_affordable(new.shape, limits)
+    matching.require_standing_share(new.shape, new.share)
     with database.writing() as db:
         topic = topics.find(db, topic_id, lock=True)
         invite = _invite(db, topic_id, token)
         same = {"topic": topic_id, "invite": invite, "token": new.token, "shape": shape}
         if row := db.execute(_SUBSCRIPTION, {"id": id}).mappings().first():
-            if any(row[name] != value for name, value in same.items()):
+            posted = db.execute(select(requests).where(requests.c.subscription == id)).first()
+            other_share = posted is not None and posted.standing != new.share
+            if other_share or any(row[name] != value for name, value in same.items()):
                 raise ConflictError("This request was posted before, differently. Make a new one.")
             return id
         _require_room(db, limits, topic_id, invite)
@@ -110,7 +113,9 @@ def create(
                 id=id, start=sequence + 1, acknowledged=sequence, created=now, seen=now, **same
             )
         )
-        db.execute(requests.insert().values(subscription=id, sealed=new.request))
+        db.execute(
+            requests.insert().values(subscription=id, sealed=new.request, standing=new.share)
+        )
         topics.renew_roster(db, topic_id)
     return id
 

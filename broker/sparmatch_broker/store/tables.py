@@ -93,6 +93,7 @@ requests = Table(
     metadata,
     Column("subscription", Text, primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
+    Column("standing", LargeBinary),  # The subscriber's one share, if its protocol has one.
 )
 
 # Every payload, matched or not, so that what a batch writes does not depend on its verdicts.

@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 
-from sparmatch_common.errors import InputError
 from sparmatch_common.group.kinds import equality, hamming, interval, subset
 from sparmatch_common.group.layout import join
 from sparmatch_common.group.program import (
@@ -22,11 +21,6 @@ from sparmatch_common.shape import Column, Shape
 
 
 def shape_program(shape: Shape, normal: NormalForm) -> Program:
-    spare = shape.alternatives - len(normal.alternatives)
-    if spare < 0 or any(len(tests) != len(shape.columns) for tests in normal.alternatives):
-        raise _misfit()
-    never = tuple(_never(column) for column in shape.columns)
-
     # Alternatives repeat each other's tests. The caches hold secrets, so they end with this call.
     compiled = cache(column_program)
 
@@ -34,8 +28,7 @@ def shape_program(shape: Shape, normal: NormalForm) -> Program:
     def alternative(tests: tuple[Test, ...]) -> Program:
         return _gates(list(map(compiled, shape.columns, tests)), conjunction)
 
-    padded = normal.alternatives + (never,) * spare
-    whole = _gates([alternative(tests) for tests in padded], disjunction)
+    whole = _gates([alternative(tests) for tests in normal.filling(shape)], disjunction)
     return negation(whole) if normal.negated else whole
 
 
@@ -50,27 +43,16 @@ def column_program(column: Column, test: Test) -> Program:
 
 
 def _code_program(column: Column, test: Test) -> Program:
-    match column.kind, test:
-        case "subset", Members() as members:
-            return subset.program(column, members)
-        case "equality", Members(codes=codes) as members if len(codes) <= column.slots:
-            return equality.program(column, members)
-        case "interval", Cuts(cuts=cuts) as turns if len(cuts) <= 2 * column.slots:
-            return interval.program(column, turns)
-        case "hamming", Slots(slots=slots) as bands if len(slots) <= column.slots:
-            return hamming.program(column, bands)
-    raise _misfit()
-
-
-def _never(column: Column) -> Test:
-    if column.kind == "hamming":
-        return Slots(null=False, every=False)
-    return (Cuts if column.kind == "interval" else Members)(null=False, base=False)
+    match test:
+        case Members() if column.kind == "subset":
+            return subset.program(column, test)
+        case Members():
+            return equality.program(column, test)
+        case Cuts():
+            return interval.program(column, test)
+        case Slots():
+            return hamming.program(column, test)
 
 
 def _gates(parts: list[Program], gate: Callable[[Program, Program], Program]) -> Program:
     return join(parts, lambda part: part.length, gate)
-
-
-def _misfit() -> InputError:
-    return InputError("This filter does not fit this shape. Make a new plan for the filter.")

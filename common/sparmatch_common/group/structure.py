@@ -6,13 +6,9 @@
 from collections.abc import Callable
 from functools import cache, lru_cache
 
-from sparmatch_common.errors import LimitError
 from sparmatch_common.group.layout import Chain, Layout, Shifted, Table, gate, join
 from sparmatch_common.group.splits import distance_split, equal_split, greater_split
-from sparmatch_common.limits import LIMITS
 from sparmatch_common.shape import Column, Kind, Shape
-
-_SUBSET_WIDTH = (LIMITS.enum_values - 1).bit_length()
 
 
 def shape_layout(shape: Shape) -> Layout:
@@ -35,11 +31,6 @@ def _gates(parts: list[Layout]) -> Layout:
 
 
 def _subset(column: Column) -> Layout:
-    if column.width > _SUBSET_WIDTH:
-        raise LimitError(
-            f"A subset column has at most {_SUBSET_WIDTH} bits, and this one has {column.width}. "
-            "Make the field a string instead of an enum."
-        )
     return Table(column.width)
 
 

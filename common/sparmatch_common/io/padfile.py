@@ -38,7 +38,7 @@ _CHECKSUM = 8
 
 
 class PadFile(Pad):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, expected_id: str | None = None) -> None:
         self.path = path
         with self._opened("rb") as file:
             header = file.read(_HEADER.size)
@@ -48,7 +48,7 @@ class PadFile(Pad):
         _, version, id, self.elements, _ = _HEADER.unpack(header)
         if version != _VERSION:
             raise FormatError(f"The pad {path} is of a newer format. Upgrade sparmatch.")
-        if size != _file_bytes(self.elements):
+        if size != _file_bytes(self.elements) or expected_id not in (None, id.hex()):
             raise self._damaged()
         self.id = id.hex()
         self._seed = xxh3_64_intdigest(header[:_CLAIM_AT])

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparmatch_common import shares
 from sparmatch_common.arrays import Bits, Bytes
-from sparmatch_common.errors import FormatError, InputError, LimitError, SparmatchError
+from sparmatch_common.errors import LimitError
 from sparmatch_common.filters import Filter
 from sparmatch_common.group.blinders import Blinders, PadBlinders, SeededBlinders
 from sparmatch_common.group.blinding import blind_constants, blind_last, blind_reads
@@ -22,8 +22,7 @@ from sparmatch_common.group.product import product
 from sparmatch_common.group.s5 import IDENTITY, TIMES
 from sparmatch_common.keys import Secret, labelled
 from sparmatch_common.protocols.checks import check_values, sequence_range
-from sparmatch_common.protocols.deciding import Verdict
-from sparmatch_common.protocols.interface import Keying, Protocol
+from sparmatch_common.protocols.interface import DepositingProtocol, Keying
 from sparmatch_common.protocols.multiplying import VERDICTS, ProductDecider
 
 _SIMULATED_READS = 1 << 23
@@ -36,7 +35,7 @@ Constants = Callable[[slice], Bytes]
 """Gives any span of a program's g₀ … g_L."""
 
 
-class BlindedProtocol(Protocol):
+class BlindedProtocol(DepositingProtocol):
     most_reads = 1 << 38
     """The longest program that is ever run. One match of this length takes about an hour."""
 
@@ -61,7 +60,6 @@ class BlindedProtocol(Protocol):
         return hashlib.sha256(labelled("structure", *parts)).digest()
 
     def compile(self, filter: Filter) -> Secret:
-        # A frozen program outlives upgrades. Under other reads it would give wrong verdicts.
         self._check_length(MAX_HELD_READS)
         spans = map(self._constants(filter), chunks(self.length + 1))
         return Secret(b"".join([self.structure, *(span.tobytes() for span in spans)]))
@@ -76,7 +74,8 @@ class BlindedProtocol(Protocol):
         return framed
 
     def subscriber_shares(self, keying: Keying, first: int, count: int, program: Secret) -> Bytes:
-        return self._subscriber_shares(keying, first, count, self._open(program))
+        constants = self._open(program, self.length + 1)
+        return self._subscriber_shares(keying, first, count, constants.__getitem__)
 
     def _subscriber_shares(
         self, keying: Keying, first: int, count: int, constants: Constants
@@ -99,9 +98,7 @@ class BlindedProtocol(Protocol):
         verdicts: list[int] = []
         for first in range(0, len(records), step):
             verdicts += decide(keying, first, records[first : first + step], program).tolist()
-        if Verdict.ERROR in verdicts:
-            raise SparmatchError("Sound shares gave no verdict. Please report this as a bug.")
-        return [verdict == Verdict.MATCH for verdict in verdicts]
+        return self._matches(verdicts)
 
     def _blinders(self, keying: Keying) -> Blinders:
         if keying.pad:
@@ -150,17 +147,6 @@ class BlindedProtocol(Protocol):
         verdicts: Bytes = VERDICTS[TIMES[running, next(constants)[:, 0]]]
         return verdicts
 
-    def _open(self, program: Secret) -> Constants:
-        if not program.reveal().startswith(self.structure):
-            raise FormatError(
-                "This program was compiled for another shape, or by another version of "
-                "sparmatch. Subscribe again."
-            )
-        constants = np.frombuffer(program.reveal(), np.uint8, offset=len(self.structure))
-        if len(constants) != self.length + 1:
-            raise FormatError("This subscription's program is damaged. Subscribe again.")
-        return constants.__getitem__
-
     def _check_length(self, most: int) -> None:
         if self.length > most:
             raise LimitError(
@@ -171,11 +157,7 @@ class BlindedProtocol(Protocol):
 
     def _check_records(self, records: Bits) -> None:
         self._check_length(self.most_reads)
-        if records.shape[1:] != (self.shape.record_bits,) or records.max(initial=0) > 1:
-            raise InputError(
-                f"This shape takes records of {self.shape.record_bits} bits, each 0 or 1. "
-                "Encode them with the columns that the shape was made from."
-            )
+        super()._check_records(records)
 
 
 def _fill(framed: Bytes, pieces: Iterable[Bytes]) -> None:

@@ -10,6 +10,7 @@ from sparmatch_common.group.structure import shape_layout
 from sparmatch_common.paper import lengths
 from sparmatch_common.protocols.deciding import Decider
 from sparmatch_common.protocols.multiplying import ProductDecider
+from sparmatch_common.protocols.ungarbling import GarbledDecider
 from sparmatch_common.shape import PAPER_PROTOCOLS, ProtocolName, Shape
 
 
@@ -20,6 +21,7 @@ def _paper_decider(shape: Shape) -> Decider:
 
 _DECIDERS: dict[ProtocolName, Callable[[Shape], Decider]] = {
     "group": lambda shape: ProductDecider(shape_layout(shape).length),
+    "garbled": GarbledDecider,
     **dict.fromkeys(PAPER_PROTOCOLS, _paper_decider),
 }
 

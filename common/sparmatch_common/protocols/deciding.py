@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from enum import IntEnum
 
 from sparmatch_common.arrays import Bytes
+from sparmatch_common.errors import FormatError
 
 
 class Verdict(IntEnum):
@@ -16,6 +17,8 @@ class Verdict(IntEnum):
 class Decider(ABC):
     """Making one is cheap, however large the shape, so its sizes can be held against a limit."""
 
+    standing = False
+    """Whether one share from the subscriber serves for every message."""
     publisher_bytes: int
     """The size of one framed share from the publisher."""
     subscriber_bytes: int
@@ -23,4 +26,13 @@ class Decider(ABC):
 
     @abstractmethod
     def decide(self, publisher: Bytes, subscriber: Bytes) -> Bytes:
-        """One `Verdict` for each pair of rows. No bytes of the right size make this raise."""
+        """One `Verdict` for each message. No bytes of the right size make this raise."""
+
+    def _check_sizes(self, publisher: Bytes, subscriber: Bytes) -> None:
+        count = len(publisher)
+        theirs = 1 if self.standing else count, self.subscriber_bytes
+        if (publisher.shape, subscriber.shape) != ((count, self.publisher_bytes), theirs):
+            raise FormatError(
+                f"This shape takes pairs of shares of {self.publisher_bytes} and "
+                f"{self.subscriber_bytes} bytes. Make the shares again for this shape."
+            )

@@ -3,11 +3,15 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from sparmatch_common.arrays import Bits, Bytes
+from sparmatch_common.errors import FormatError, InputError, SparmatchError
 from sparmatch_common.filters import Filter
 from sparmatch_common.keys import Secret
 from sparmatch_common.options import Options
 from sparmatch_common.pads import PadUse
+from sparmatch_common.protocols.deciding import Verdict
 from sparmatch_common.shape import Shape
 
 
@@ -22,7 +26,10 @@ class Keying:
 
 
 class Protocol(ABC):
-    """A protocol laid out for one shape. Making one is cheap, however large the shape."""
+    """A protocol laid out for one shape. Making one is cheap, however large the shape.
+
+    A new one extends one of the two classes below, by how often its subscriber sends a share.
+    """
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
@@ -33,9 +40,9 @@ class Protocol(ABC):
         """The shape under which this protocol hides the filter."""
 
     @property
-    @abstractmethod
     def length(self) -> int | None:
         """The reads of a group program, or None for a protocol that has none."""
+        return None
 
     @property
     @abstractmethod
@@ -44,16 +51,56 @@ class Protocol(ABC):
 
     @abstractmethod
     def compile(self, filter: Filter) -> Secret:
-        """The program: the filter as this protocol needs it. A subscription freezes this."""
+        """The program: the filter as this protocol needs it. A subscription freezes this.
+
+        It begins with `structure`, since it outlives upgrades and would give wrong verdicts under
+        another.
+        """
 
     @abstractmethod
     def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
         """One framed share for each record. They have the sequences `first`, `first + 1`, ..."""
 
     @abstractmethod
+    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+        """All three parties under a fresh seed, with real shares and in bounded memory."""
+
+    def _open(self, program: Secret, size: int) -> Bytes:
+        if not program.reveal().startswith(self.structure):
+            raise FormatError(
+                "This program was compiled for another shape, or by another version of "
+                "sparmatch. Subscribe again."
+            )
+        opened = np.frombuffer(program.reveal(), np.uint8, offset=len(self.structure))
+        if len(opened) != size:
+            raise FormatError("This subscription's program is damaged. Subscribe again.")
+        return opened
+
+    def _check_records(self, records: Bits) -> None:
+        if records.shape[1:] != (self.shape.record_bits,) or records.max(initial=0) > 1:
+            raise InputError(
+                f"This shape takes records of {self.shape.record_bits} bits, each 0 or 1. "
+                "Encode them with the columns that the shape was made from."
+            )
+
+    @staticmethod
+    def _matches(verdicts: list[int]) -> list[bool]:
+        if Verdict.ERROR in verdicts:
+            raise SparmatchError("Sound shares gave no verdict. Please report this as a bug.")
+        return [verdict == Verdict.MATCH for verdict in verdicts]
+
+
+class DepositingProtocol(Protocol):
+    """The subscriber deposits one share for each message."""
+
+    @abstractmethod
     def subscriber_shares(self, keying: Keying, first: int, count: int, program: Secret) -> Bytes:
         """One framed share for each of `count` sequences. The same call gives the same bytes."""
 
+
+class StandingProtocol(Protocol):
+    """The subscriber posts one share, with its request, for the life of the subscription."""
+
     @abstractmethod
-    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
-        """All three parties under a fresh seed, with real shares and in bounded memory."""
+    def standing_share(self, seed: Secret, program: Secret) -> bytes:
+        """The framed share. A seed must never be used with a second program."""

@@ -4,7 +4,6 @@ import numpy as np
 
 from sparmatch_common import shares
 from sparmatch_common.arrays import Bytes
-from sparmatch_common.errors import FormatError
 from sparmatch_common.group.chunks import blocks, chunks
 from sparmatch_common.group.product import product
 from sparmatch_common.group.s5 import ALPHA, IDENTITY, TIMES
@@ -24,12 +23,7 @@ class ProductDecider(Decider):
 
     def decide(self, publisher: Bytes, subscriber: Bytes) -> Bytes:
         count = len(publisher)
-        expected = (count, self.publisher_bytes), (count, self.subscriber_bytes)
-        if (publisher.shape, subscriber.shape) != expected:
-            raise FormatError(
-                f"This shape takes pairs of shares of {self.publisher_bytes} and "
-                f"{self.subscriber_bytes} bytes. Make the shares again for this shape."
-            )
+        self._check_sizes(publisher, subscriber)
         verdicts = np.empty(count, np.uint8)
         for block in blocks(count, self._length):
             verdicts[block] = self._decide_block(publisher[block], subscriber[block])

@@ -4,7 +4,10 @@ from functools import lru_cache
 
 from sparmatch_common.errors import InputError
 from sparmatch_common.filters import Filter
+from sparmatch_common.limits import KIB
 from sparmatch_common.options import Options
+from sparmatch_common.protocols.deciders import decider_for
+from sparmatch_common.protocols.garbled import GarbledProtocol
 from sparmatch_common.protocols.group import GroupProtocol
 from sparmatch_common.protocols.interface import Protocol
 from sparmatch_common.protocols.paper import Fsgp, Ofsgp, Ugp
@@ -12,11 +15,15 @@ from sparmatch_common.shape import PAPER_PROTOCOLS, Shape
 
 PROTOCOLS: dict[str, type[Protocol]] = {
     "group": GroupProtocol,
+    "garbled": GarbledProtocol,
     "ofsgp": Ofsgp,
     "fsgp": Fsgp,
     "ugp": Ugp,
 }
 CHOICES = ("auto", *PROTOCOLS)
+
+AUTO_GROUP_BYTES = 64 * KIB
+"""`auto` is `group` while its share is no larger than this, and otherwise `garbled`."""
 
 
 @lru_cache(maxsize=64)
@@ -29,10 +36,15 @@ def choose_shape(filter: Filter, options: Options) -> Shape:
         raise InputError(
             f"There is no protocol {options.protocol!r}. Choose one of: {', '.join(CHOICES)}."
         )
-    name = "group" if options.protocol == "auto" else options.protocol
-    if options.depth is not None and name not in PAPER_PROTOCOLS:
+    if options.depth is not None and options.protocol not in PAPER_PROTOCOLS:
         raise InputError(
             f"A depth is for the paper's protocols. Choose one ({', '.join(PAPER_PROTOCOLS)}), "
             "or leave the depth out."
         )
-    return PROTOCOLS[name].shape_for(filter, options)
+    if options.protocol != "auto":
+        return PROTOCOLS[options.protocol].shape_for(filter, options)
+    # By the rest of the shape alone, so the choice shows nothing more.
+    shape = GroupProtocol.shape_for(filter, options)
+    if decider_for(shape).subscriber_bytes <= AUTO_GROUP_BYTES:
+        return shape
+    return GarbledProtocol.shape_for(filter, options)

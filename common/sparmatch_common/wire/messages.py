@@ -107,6 +107,7 @@ class NewSubscription(Model):
     request: Binary = Field(description="Sealed for the publisher. Its hash is the id.")
     shape: Shape
     token: Digest = Field(description="SHA-256 of the subscription's bearer token.")
+    share: Binary | None = Field(None, description="The one share of a standing subscription.")
 
 
 class RosterEntry(Model):

@@ -1,0 +1,43 @@
+"""The broker's one computation: from one key for each secret bit to one output label."""
+
+import numpy as np
+
+from sparmatch_common.arrays import Bytes
+from sparmatch_common.garbled.circuit import Circuit
+from sparmatch_common.garbled.hashing import LABEL_BYTES, WORD, Hash, colours
+from sparmatch_common.garbled.rows import INDEX, INDEX_TYPE, NONCE, read_rows
+from sparmatch_common.protocols.deciding import Verdict
+
+
+def evaluate(circuit: Circuit, standing: Bytes, bodies: Bytes) -> Bytes:
+    """One `Verdict` for each of the publisher's bodies, which all have the same nonce."""
+    secrets = circuit.secret_bits
+    keys = standing[: LABEL_BYTES * secrets].copy().view(WORD).reshape(secrets, 1, 2)
+    places = (standing[LABEL_BYTES * secrets :] & 1).astype(WORD)[:, None, None]
+    indices = bodies[:, INDEX].copy().view(INDEX_TYPE)[:, 0].astype(WORD)
+    hash = Hash(bodies[0, NONCE].tobytes(), indices)
+    rows = read_rows(bodies)
+
+    held = np.empty((circuit.wires, len(bodies), 2), WORD)
+    held[: circuit.first_secret] = 0
+    held[circuit.first_secret : circuit.first_gate] = hash(keys, 0) ^ places * rows[:secrets]
+
+    for step in circuit.steps:
+        a, b = held[circuit.left[step.gates]], held[circuit.right[step.gates]]
+        output = held[circuit.outputs(step)]
+        if step.is_and:
+            first = secrets + 2 * step.first_and
+            table = rows[first : first + 2 * len(a)]
+            labels = np.empty_like(table)
+            labels[0::2], labels[1::2] = a, b
+            table[1::2] ^= a
+            table &= colours(labels)
+            table ^= hash(labels, first)
+            np.bitwise_xor(table[0::2], table[1::2], out=output)
+        else:
+            np.bitwise_xor(a, b, out=output)
+
+    found = hash(held[circuit.output][None], len(rows) - 2)
+    is_miss, is_match = (found == rows[-2:]).all(axis=2)
+    verdicts: Bytes = np.where(is_miss == is_match, Verdict.ERROR, is_match).astype(np.uint8)
+    return verdicts

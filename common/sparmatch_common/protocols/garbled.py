@@ -1,0 +1,79 @@
+"""The `garbled` protocol: the subscriber posts one share, and each message is garbled anew."""
+
+import hashlib
+import os
+from functools import cached_property
+
+import numpy as np
+
+from sparmatch_common import shares
+from sparmatch_common.arrays import Bits, Bytes
+from sparmatch_common.filters import Filter
+from sparmatch_common.garbled.compiler import secret_bits
+from sparmatch_common.garbled.garbling import garble
+from sparmatch_common.garbled.hashing import LABEL_BYTES
+from sparmatch_common.garbled.inputs import InputKeys
+from sparmatch_common.garbled.structure import shape_circuit, shape_size
+from sparmatch_common.keys import Secret, labelled
+from sparmatch_common.options import Options
+from sparmatch_common.protocols.interface import Keying, StandingProtocol
+from sparmatch_common.protocols.ungarbling import GarbledDecider
+from sparmatch_common.shape import Shape
+
+
+class GarbledProtocol(StandingProtocol):
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape)
+        self._size = shape_size(shape)
+
+    @classmethod
+    def shape_for(cls, filter: Filter, options: Options) -> Shape:
+        return Shape(protocol="garbled", columns=filter.columns, alternatives=filter.alternatives)
+
+    @cached_property
+    def structure(self) -> bytes:
+        circuit = shape_circuit(self.shape)
+        kinds = np.array([(step.is_and, step.gates.stop) for step in circuit.steps])
+        gates = (part.astype("<u4").tobytes() for part in (circuit.left, circuit.right, kinds))
+        parts = bytes([shares.VERSION]), self.shape.to_bytes(), *gates
+        return hashlib.sha256(labelled("structure", *parts)).digest()
+
+    def compile(self, filter: Filter) -> Secret:
+        return Secret(self.structure + secret_bits(self.shape, filter.normal).tobytes())
+
+    def standing_share(self, seed: Secret, program: Secret) -> bytes:
+        bits = self._open(program, self._size.secret_bits)
+        framed = shares.blank(self._check(seed, 1), self._size.subscriber_bytes)
+        shares.body(framed)[0] = self._inputs(seed).chosen(bits)
+        shares.seal(framed)
+        return framed.tobytes()
+
+    def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
+        """Neither the sequence nor the epoch is used: a retry is a new garbling."""
+        self._check_records(records)
+        circuit, inputs = shape_circuit(self.shape), self._inputs(keying.seed)
+        framed = shares.blank(self._check(keying.seed, len(records)), self._size.publisher_bytes)
+        for start in range(0, len(records), self._size.block):
+            block = slice(start, start + self._size.block)
+            # Never from the seed or the sequence. Two garblings that shared these would give the
+            # broker the offset, and with it the records and the filter.
+            nonce, offsets = os.urandom(LABEL_BYTES), os.urandom(LABEL_BYTES * len(records[block]))
+            garble(circuit, inputs, records[block], nonce, offsets, shares.body(framed[block]))
+        shares.seal(framed)
+        return framed
+
+    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+        keying, decider = Keying(Secret.random(), epoch=b""), GarbledDecider(self.shape)
+        standing = np.frombuffer(self.standing_share(keying.seed, self.compile(filter)), np.uint8)
+        verdicts: list[int] = []
+        for first in range(0, len(records), self._size.block):
+            block = self.publisher_shares(keying, first, records[first : first + self._size.block])
+            verdicts += decider.decide(block, standing[None]).tolist()
+        return self._matches(verdicts)
+
+    def _inputs(self, seed: Secret) -> InputKeys:
+        return InputKeys.derive(seed, self.structure, self._size.secret_bits)
+
+    def _check(self, seed: Secret, count: int) -> Bytes:
+        value = seed.derive("standing check", self.structure, length=shares.CHECK_BYTES).reveal()
+        return np.broadcast_to(np.frombuffer(value, np.uint8), (count, shares.CHECK_BYTES))

@@ -1,0 +1,36 @@
+"""The broker's side of the `garbled` protocol."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from sparmatch_common import shares
+from sparmatch_common.arrays import Bytes
+from sparmatch_common.garbled.evaluating import evaluate
+from sparmatch_common.garbled.rows import NONCE
+from sparmatch_common.garbled.structure import shape_circuit, shape_size
+from sparmatch_common.protocols.deciding import Decider, Verdict
+from sparmatch_common.shape import Shape
+
+
+class GarbledDecider(Decider):
+    standing = True
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._size = shape_size(shape)
+        self.publisher_bytes = self._size.publisher_bytes + shares.OVERHEAD
+        self.subscriber_bytes = self._size.subscriber_bytes + shares.OVERHEAD
+
+    def decide(self, publisher: Bytes, subscriber: Bytes) -> Bytes:
+        self._check_sizes(publisher, subscriber)
+        circuit, bodies = shape_circuit(self._shape), shares.body(publisher)
+        verdicts = np.empty(len(bodies), np.uint8)
+        nonces = bodies[:, NONCE]
+        changes = np.flatnonzero((nonces[1:] != nonces[:-1]).any(axis=1)) + 1
+        for start, stop in pairwise([0, *changes.tolist(), len(bodies)]):
+            for at in range(start, stop, self._size.block):
+                block = slice(at, min(stop, at + self._size.block))
+                verdicts[block] = evaluate(circuit, shares.body(subscriber)[0], bodies[block])
+        verdicts[~shares.paired(publisher, subscriber)] = Verdict.ERROR
+        return verdicts
