@@ -5,6 +5,7 @@ All of it is the subscriber's secret, so none of it prints.
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from sparmatch_common.errors import InputError
 from sparmatch_common.shape import Column, Shape
@@ -59,8 +60,47 @@ class Band:
         return self.accepts((code ^ self.pattern).bit_count())
 
 
-Slot = Band
+@dataclass(frozen=True, repr=False)
+class Tag:
+    """A slot of a `tags` column: the codes in which this bit is set or, unless `inside`, clear."""
+
+    bit: int
+    """Counted from the least significant."""
+    inside: bool = True
+
+    def holds(self, code: int) -> bool:
+        return bool(code >> self.bit & 1) == self.inside
+
+
+@dataclass(frozen=True, repr=False)
+class Pattern:
+    """A slot of a `like` column: the strings that match or, unless `inside`, those that do not.
+
+    `steps` has a character's code for each character, and None for each `_`. `loops` has one flag
+    more: loops[j] says that a `%` stands after the first j steps.
+    """
+
+    steps: tuple[int | None, ...]
+    loops: tuple[bool, ...]
+    character_bits: int
+    inside: bool = True
+
+    def holds(self, code: int) -> bool:
+        # No character has the code 0, so the zeros that pad the string can be passed over.
+        places = reversed(range(0, code.bit_length(), self.character_bits))
+        characters = (code >> place & (1 << self.character_bits) - 1 for place in places)
+        states = {0}
+        for character in filter(None, characters):
+            moving = (j for j in states if j < len(self.steps))
+            moved = {j + 1 for j in moving if self.steps[j] in (None, character)}
+            states = moved | {j for j in states if self.loops[j]}
+        return (len(self.steps) in states) == self.inside
+
+
+Slot = Band | Tag | Pattern
 """A pattern with a sign. Each kind of column that holds patterns has its own."""
+
+_Slot = TypeVar("_Slot", Band, Tag, Pattern)
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +116,17 @@ class Slots:
 
     def holds(self, code: int) -> bool:
         return (all if self.every else any)(slot.holds(code) for slot in self.slots)
+
+    def tag_masks(self) -> tuple[int, int]:
+        """The bits that must be set, and those that must be clear, for all the tags to hold or, if
+        not `every`, for none of them to."""
+        tags = self.of(Tag)
+        ones = sum({1 << tag.bit for tag in tags if tag.inside == self.every})
+        return ones, sum({1 << tag.bit for tag in tags if tag.inside != self.every})
+
+    def of(self, kind: type[_Slot]) -> list[_Slot]:
+        """The slots, which are all of their column's kind."""
+        return [slot for slot in self.slots if isinstance(slot, kind)]
 
 
 Test = Members | Cuts | Slots
@@ -113,6 +164,11 @@ def _fits(column: Column, test: Test) -> bool:
             return len(cuts) <= 2 * column.slots
         case "hamming", Slots(slots=slots):
             return len(slots) <= column.slots
+        case "tags", Slots():
+            return True
+        case "like", Slots(slots=slots):
+            steps = [len(slot.steps) for slot in slots if isinstance(slot, Pattern)]
+            return len(slots) <= column.slots and max(steps, default=0) <= column.pattern_length
     return False
 
 

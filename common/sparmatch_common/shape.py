@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Model
 
-Kind = Literal["subset", "equality", "interval", "hamming"]
+Kind = Literal["subset", "equality", "interval", "hamming", "tags", "like"]
 ProtocolName = Literal["group", "garbled", "ofsgp", "fsgp", "ugp"]
 PAPER_PROTOCOLS: tuple[ProtocolName, ...] = ("ofsgp", "fsgp", "ugp")
 
@@ -24,17 +24,31 @@ class Column(Model):
     width: Annotated[int, Field(ge=1, le=LIMITS.column_bits)]
     nullable: bool = False
     slots: Annotated[int, Field(ge=1, le=LIMITS.slots)] = 1
+    character_bits: Literal[0, 8, 21] = 0
+    """Of a `like` column. A character's code is its code point plus one; zeros pad the end."""
+    pattern_length: Annotated[int, Field(ge=0, le=LIMITS.column_bits)] = 0
+    """Of a `like` column: the characters and `_` that a pattern can hold, besides any `%`."""
 
     @model_validator(mode="after")
-    def _subsets_are_narrow(self) -> Self:
+    def _suits_its_kind(self) -> Self:
+        if self.kind == "like":
+            whole = self.character_bits and self.width % self.character_bits == 0
+            if not whole or not 1 <= self.pattern_length <= self.characters:
+                raise ValueError("a like column has whole characters, and a pattern that fits them")
+        elif self.character_bits or self.pattern_length:
+            raise ValueError("only a like column has characters and a pattern")
         if self.kind == "subset" and 1 << self.width > LIMITS.enum_values:
             raise ValueError(f"a subset column has at most {LIMITS.enum_values} codes")
         return self
 
     @property
+    def characters(self) -> int:
+        return self.width // self.character_bits
+
+    @property
     def encoding(self) -> tuple[object, ...]:
         """What the record's bits depend on: all but the sizes that a filter can raise."""
-        return self.kind, self.width, self.nullable
+        return self.kind, self.width, self.nullable, self.character_bits
 
     @property
     def bits(self) -> int:
@@ -71,8 +85,13 @@ class Shape(Model):
         return json.dumps(told, separators=(",", ":")).encode()
 
     def to_dict(self) -> dict[str, Any]:
-        unused = {"columns", "alternatives"} if self.bits else {"bits", "depth"}
-        return self.model_dump(mode="json", exclude=unused)
+        told = self.model_dump(mode="json", exclude_none=True)
+        if self.bits:
+            del told["columns"], told["alternatives"]
+        for column in told.get("columns", ()):
+            if column["kind"] != "like":
+                del column["character_bits"], column["pattern_length"]
+        return told
 
     def fits(self, columns: tuple[Column, ...]) -> bool:
         """Whether records that are encoded in these columns are what this shape reads."""

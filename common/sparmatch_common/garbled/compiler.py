@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparmatch_common.arrays import Bits
-from sparmatch_common.garbled.kinds import equality, hamming, interval, subset
+from sparmatch_common.garbled.kinds import equality, hamming, interval, like, subset, tags
 from sparmatch_common.normal import Cuts, Members, NormalForm, Slots, Test
 from sparmatch_common.shape import Column, Shape
 
@@ -26,5 +26,9 @@ def _code_bits(column: Column, test: Test) -> list[int]:
             return equality.bits(column, test)
         case Cuts():
             return interval.bits(column, test)
+        case Slots() if column.kind == "tags":
+            return tags.bits(column, test)
+        case Slots() if column.kind == "like":
+            return like.bits(column, test)
         case Slots():
             return hamming.bits(column, test)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparmatch_common.errors import LimitError
 from sparmatch_common.garbled import numbers
-from sparmatch_common.garbled.circuit import Builder, Circuit, Wires
+from sparmatch_common.garbled.circuit import ONE, ZERO, Builder, Circuit, Wires
 from sparmatch_common.garbled.rows import Size
 from sparmatch_common.shape import Column, Kind, Shape
 
@@ -23,7 +23,9 @@ MAX_ROWS = 1 << 23
 def shape_size(shape: Shape) -> Size:
     """By formula, so that a shape can be held against a limit before it is built."""
     alternative = sum(map(_column_size, shape.columns), Size(0, len(shape.columns) - 1))
-    return alternative * shape.alternatives + Size(1, shape.alternatives - 1)
+    # The gates that find a string's padding serve all the alternatives.
+    padding = sum(c.width - c.characters for c in shape.columns if c.kind == "like")
+    return alternative * shape.alternatives + Size(1, shape.alternatives - 1 + padding)
 
 
 @lru_cache(maxsize=32)
@@ -95,6 +97,44 @@ def _hamming_size(column: Column) -> Size:
     return _slots_size(column, Size(column.width + cuts, numbers.count_ands(column.width) + cuts))
 
 
+def _tags(b: Builder, column: Column, code: Wires, secret: Wires) -> Wires:
+    """A secret function of each bit, their AND, and a secret NOT."""
+    at_zero, change = np.split(secret[:, 1:], 2, axis=-1)
+    return b.xor(secret[:, 0], b.all(b.xor(at_zero, b.both(code, change))))
+
+
+def _like(b: Builder, column: Column, code: Wires, secret: Wires) -> Wires:
+    """Each slot runs a secret automaton over the string, with one wire for each state."""
+    length = column.pattern_length
+    characters = code.reshape(column.characters, 1, 1, 1, -1)
+    present = b.negate(b.all(b.negate(characters)))
+
+    def run(slots: Wires) -> Wires:
+        loops, accepts, steps = np.split(slots, [length + 1, 2 * length + 2], axis=-1)
+        steps = steps.reshape(*slots.shape[:-1], length, -1)
+        moves = b.xor(b.all(b.xor(characters, steps[..., 1:])), b.both(present, steps[..., 0]))
+        stays = b.negate(b.both(present, b.negate(loops)))
+        states = np.full_like(loops, ZERO)
+        states[..., 0] = ONE
+        for move, stay in zip(moves, stays, strict=True):
+            moved, states = b.both(states[..., :-1], move), b.both(states, stay)
+            stayed = states[..., 1:]
+            either = b.xor(b.xor(moved, stayed), b.both(moved, stayed))
+            states = np.concatenate((states[..., :1], either), axis=-1)
+        return b.parity(b.both(states, accepts))
+
+    return _any_or_all(b, column, secret, run)
+
+
+def _like_size(column: Column) -> Size:
+    length, bits = column.pattern_length, column.character_bits
+    for_a_character = length * (bits + 2) + 2 * (length + 1)
+    slot = Size(
+        2 * (length + 1) + length * (1 + bits), column.characters * for_a_character + length + 1
+    )
+    return _slots_size(column, slot)
+
+
 def _any_or_all(b: Builder, column: Column, secret: Wires, test: Callable[[Wires], Wires]) -> Wires:
     """An AND of slots, with a secret NOT on each and on the whole. So it can be an OR too."""
     outer, slots = secret[:, 0], secret[:, 1:].reshape(len(secret), column.slots, -1)
@@ -116,4 +156,6 @@ _KINDS: dict[Kind, _Kind] = {
     "equality": _Kind(_equality, lambda c: Size(c.width + 1, c.width) * c.slots + Size(1, 0)),
     "interval": _Kind(_interval, lambda c: Size(c.width, c.width) * (2 * c.slots) + Size(1, 0)),
     "hamming": _Kind(_hamming, _hamming_size),
+    "tags": _Kind(_tags, lambda c: Size(2 * c.width + 1, 2 * c.width - 1)),
+    "like": _Kind(_like, _like_size),
 }

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from sparmatch_common.group.kinds import equality, hamming, interval, subset
+from sparmatch_common.group.kinds import equality, hamming, interval, like, subset, tags
 from sparmatch_common.group.layout import join
 from sparmatch_common.group.program import (
     Program,
@@ -50,6 +50,10 @@ def _code_program(column: Column, test: Test) -> Program:
             return equality.program(column, test)
         case Cuts():
             return interval.program(column, test)
+        case Slots() if column.kind == "tags":
+            return tags.program(column, test)
+        case Slots() if column.kind == "like":
+            return like.program(column, test)
         case Slots():
             return hamming.program(column, test)
 

@@ -13,6 +13,12 @@ _SEARCHED = 128
 """Wider codes are halved, which is close to the best split and needs no quadratic search."""
 
 
+def pattern_splits(characters: int, steps: int) -> range:
+    """How many of a pattern's steps the first half of the characters can take."""
+    half = characters // 2
+    return range(max(0, steps - (characters - half)), min(steps, half) + 1)
+
+
 def equal_split(width: int) -> int:
     return _search()[0][width] if width <= _SEARCHED else width // 2
 

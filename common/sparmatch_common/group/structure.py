@@ -6,9 +6,13 @@
 from collections.abc import Callable
 from functools import cache, lru_cache
 
+from sparmatch_common.errors import LimitError
 from sparmatch_common.group.layout import Chain, Layout, Shifted, Table, gate, join
-from sparmatch_common.group.splits import distance_split, equal_split, greater_split
+from sparmatch_common.group.splits import distance_split, equal_split, greater_split, pattern_splits
 from sparmatch_common.shape import Column, Kind, Shape
+
+_LONGEST_PATTERN = 16
+"""With more, a program has over 10⁹ reads, and even its length is slow to work out."""
 
 
 def shape_layout(shape: Shape) -> Layout:
@@ -43,12 +47,31 @@ def _interval(column: Column) -> Layout:
 
 
 def _hamming(column: Column) -> Layout:
-    @cache
-    def joined(slots: int) -> Layout:
-        half = slots // 2
-        return gate(joined(half), joined(slots - half)) if half else distance_layout(column.width)
+    return _any_or_all(distance_layout(column.width), column.slots)
 
-    return joined(column.slots)
+
+def _tags(column: Column) -> Layout:
+    return equal_layout(column.width)
+
+
+def _like(column: Column) -> Layout:
+    if column.pattern_length > _LONGEST_PATTERN:
+        raise LimitError(
+            f"Under group a LIKE pattern has at most {_LONGEST_PATTERN} characters. "
+            "Use --protocol garbled."
+        )
+    lengths = range(column.pattern_length + 1)
+    terms = (_moves_layout(column.character_bits, column.characters, n) for n in lengths)
+    return _any_or_all(Chain(tuple(terms)), column.slots)
+
+
+def _any_or_all(slot: Layout, slots: int) -> Layout:
+    @cache
+    def joined(count: int) -> Layout:
+        half = count // 2
+        return gate(joined(half), joined(count - half)) if half else slot
+
+    return joined(slots)
 
 
 _KINDS: dict[Kind, Callable[[Column], Layout]] = {
@@ -56,6 +79,8 @@ _KINDS: dict[Kind, Callable[[Column], Layout]] = {
     "equality": _equality,
     "interval": _interval,
     "hamming": _hamming,
+    "tags": _tags,
+    "like": _like,
 }
 
 
@@ -83,3 +108,22 @@ def distance_layout(width: int) -> Layout:
         return Table(width)
     term = gate(distance_layout(high), Shifted(high, distance_layout(width - high)))
     return Chain((term,), times=high + 1)
+
+
+@lru_cache(maxsize=4096)
+def _moves_layout(character_bits: int, characters: int, steps: int) -> Layout:
+    if characters == 1:
+        return equal_layout(character_bits)
+    half = characters // 2
+    return _gates(
+        [
+            gate(
+                _moves_layout(character_bits, half, first),
+                Shifted(
+                    half * character_bits,
+                    _moves_layout(character_bits, characters - half, steps - first),
+                ),
+            )
+            for first in pattern_splits(characters, steps)
+        ]
+    )

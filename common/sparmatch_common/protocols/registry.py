@@ -1,8 +1,9 @@
 """The clients' side of each protocol, by name. `deciders` has the broker's."""
 
+from contextlib import suppress
 from functools import lru_cache
 
-from sparmatch_common.errors import InputError
+from sparmatch_common.errors import InputError, LimitError
 from sparmatch_common.filters import Filter
 from sparmatch_common.limits import KIB
 from sparmatch_common.options import Options
@@ -45,6 +46,7 @@ def choose_shape(filter: Filter, options: Options) -> Shape:
         return PROTOCOLS[options.protocol].shape_for(filter, options)
     # By the rest of the shape alone, so the choice shows nothing more.
     shape = GroupProtocol.shape_for(filter, options)
-    if decider_for(shape).subscriber_bytes <= AUTO_GROUP_BYTES:
-        return shape
+    with suppress(LimitError):
+        if decider_for(shape).subscriber_bytes <= AUTO_GROUP_BYTES:
+            return shape
     return GarbledProtocol.shape_for(filter, options)

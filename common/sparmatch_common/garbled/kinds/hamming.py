@@ -14,4 +14,4 @@ def bits(column: Column, test: Slots) -> list[int]:
         # "d > -1" always holds, but a cut of all ones never does. The sign makes up for it.
         return own.inside != (own.low == 0), band(own.pattern, own.low - 1, own.high)
 
-    return any_or_all(test.every, map(slot, test.slots), band(0, -1, -1), column.slots)
+    return any_or_all(test.every, map(slot, test.of(Band)), band(0, -1, -1), column.slots)

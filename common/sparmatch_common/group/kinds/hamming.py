@@ -1,4 +1,4 @@
-"""Distances from secret patterns. Slots may overlap, so gates join them where others are summed.
+"""Distances from secret patterns.
 
 Any function f of a distance is the sum, over each distance j that the high bits can have, of
 (d_high = j) AND f(j + d_low). Both sides of that AND are again functions of a distance.
@@ -9,24 +9,19 @@ from functools import cache
 
 import numpy as np
 
-from sparmatch_common.group.program import Program, conjunction, disjunction, table, total
+from sparmatch_common.group.kinds.slots import any_or_all
+from sparmatch_common.group.program import Program, conjunction, table, total
 from sparmatch_common.group.splits import distance_split
-from sparmatch_common.normal import Slots
+from sparmatch_common.normal import Band, Slots
 from sparmatch_common.shape import Column
 
 
 def program(column: Column, test: Slots) -> Program:
     distances = range(column.width + 1)
-    slots = [of_distance(s.pattern, [s.accepts(d) for d in distances]) for s in test.slots]
-    if spare := column.slots - len(slots):
-        slots += [of_distance(0, [test.every for _ in distances])] * spare
-    gate = conjunction if test.every else disjunction
-
-    def joined(parts: list[Program]) -> Program:
-        half = len(parts) // 2
-        return gate(joined(parts[:half]), joined(parts[half:])) if half else parts[0]
-
-    return joined(slots)
+    slots = [of_distance(s.pattern, [s.accepts(d) for d in distances]) for s in test.of(Band)]
+    return any_or_all(
+        column, test.every, slots, lambda: of_distance(0, [test.every] * len(distances))
+    )
 
 
 def of_distance(pattern: int, truth: Sequence[bool]) -> Program:
