@@ -13,7 +13,9 @@ def evaluate(circuit: Circuit, standing: Bytes, bodies: Bytes) -> Bytes:
     """One `Verdict` for each of the publisher's bodies, which all have the same nonce."""
     secrets = circuit.secret_bits
     keys = standing[: LABEL_BYTES * secrets].copy().view(WORD).reshape(secrets, 1, 2)
-    places = (standing[LABEL_BYTES * secrets :] & 1).astype(WORD)[:, None, None]
+    places = standing[LABEL_BYTES * secrets :].astype(WORD)[:, None, None]
+    if places.max() > 1:
+        return np.full(len(bodies), Verdict.ERROR, np.uint8)
     indices = bodies[:, INDEX].copy().view(INDEX_TYPE)[:, 0].astype(WORD)
     hash = Hash(bodies[0, NONCE].tobytes(), indices)
     rows = read_rows(bodies)
@@ -37,7 +39,7 @@ def evaluate(circuit: Circuit, standing: Bytes, bodies: Bytes) -> Bytes:
         else:
             np.bitwise_xor(a, b, out=output)
 
-    found = hash(held[circuit.output][None], len(rows) - 2)
+    found = hash(held[[circuit.output] * 2], len(rows) - 2)
     is_miss, is_match = (found == rows[-2:]).all(axis=2)
     verdicts: Bytes = np.where(is_miss == is_match, Verdict.ERROR, is_match).astype(np.uint8)
     return verdicts

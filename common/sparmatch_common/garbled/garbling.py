@@ -46,8 +46,9 @@ def garble(
         else:
             np.bitwise_xor(a, b, out=zero[circuit.outputs(step)])
 
+    # Under one tweak, these two rows could change places and turn the verdict over.
     miss = zero[circuit.output]
-    rows[-2:] = hash(np.stack((miss, miss ^ offset))[None], len(rows) - 2)[0]
+    rows[-2:] = hash(np.stack((miss, miss ^ offset)), len(rows) - 2)
 
     out[:, NONCE] = np.frombuffer(nonce, np.uint8)
     out[:, INDEX] = np.arange(count, dtype=INDEX_TYPE)[:, None].view(np.uint8)

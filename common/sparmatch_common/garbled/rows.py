@@ -4,8 +4,7 @@
     subscriber   for each secret bit its key (16), then for each its place (1)
 
 The rows are one correction for each secret bit, two for each AND gate, and the hashes of the output
-labels for a miss and a match. A row's number is also the tweak number that it was made with, but
-the two output hashes share one.
+labels for a miss and a match. A row's number is also the tweak number that it was made with.
 """
 
 from dataclasses import dataclass

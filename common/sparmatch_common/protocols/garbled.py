@@ -34,7 +34,8 @@ class GarbledProtocol(StandingProtocol):
     def structure(self) -> bytes:
         circuit = shape_circuit(self.shape)
         kinds = np.array([(step.is_and, step.gates.stop) for step in circuit.steps])
-        gates = (part.astype("<u4").tobytes() for part in (circuit.left, circuit.right, kinds))
+        wiring = circuit.left, circuit.right, kinds, np.array([circuit.output])
+        gates = (part.astype("<u4").tobytes() for part in wiring)
         parts = bytes([shares.VERSION]), self.shape.to_bytes(), *gates
         return hashlib.sha256(labelled("structure", *parts)).digest()
 
