@@ -1,0 +1,196 @@
+"""Shares and verdicts one value at a time, as docs/protocol.md gives them. It imports no sparmatch.
+
+A garbled circuit is a dict of `record_bits`, `secret_bits`, `gates` and `output`, in which a gate
+is [is it an AND, left wire, right wire].
+"""
+
+import hmac
+from functools import reduce
+from itertools import count, islice, permutations
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from xxhash import xxh3_64_digest
+
+MISS, MATCH, ERROR = range(3)
+
+
+def labelled(purpose, *parts):
+    every = b"sparmatch/1", purpose.encode(), *parts
+    return b"".join(len(part).to_bytes(4, "big") + part for part in every)
+
+
+def derive(secret, purpose, *context):
+    extracted = hmac.digest(bytes(32), secret, "sha256")
+    return hmac.digest(extracted, labelled(purpose, *context) + b"\x01", "sha256")
+
+
+def aes(key, block):
+    return Cipher(algorithms.AES(key), modes.ECB()).encryptor().update(block)
+
+
+def keystream(key, counter):
+    for block in count(counter):
+        yield from aes(key, block.to_bytes(16, "big"))
+
+
+def framed(check, body, version=1):
+    start = bytes([version]) + check + bytes(body)
+    return start + xxh3_64_digest(start)
+
+
+def body(share):
+    return share[17:-8]
+
+
+def paired(*shares):
+    return all(share == framed(shares[0][1:17], body(share)) for share in shares)
+
+
+# Group programs
+
+S5 = list(permutations(range(1, 6)))
+IDENTITY, ALPHA = 0, S5.index((2, 3, 4, 5, 1))
+
+
+def times(a, b):
+    return S5.index(tuple(S5[a][point - 1] for point in S5[b]))
+
+
+def inverse(a):
+    return S5.index(tuple(S5[a].index(point) + 1 for point in range(1, 6)))
+
+
+def answers(shape, record):
+    """The reads of a shape with one `hamming` slot at most, and columns of up to 4 bits.
+
+    At that width every comparison is one table.
+    """
+
+    def table(width):
+        value = int("".join(str(next(bits)) for _ in range(width)), 2)
+        return [int(value == each) for each in range(1 << width)]
+
+    def joined(parts):
+        while len(parts) > 1:
+            u, v, *rest = sorted(parts, key=len)
+            parts = [*rest, u + v + u + v]
+        return parts[0]
+
+    bits, tests = iter(record), []
+    for column in shape["columns"]:
+        slots = column.get("slots", 1)
+        terms = {"equality": slots, "interval": 2 * slots}.get(column["kind"], 1)
+        flag = table(1) if column.get("nullable") else []
+        tests.append(flag + table(column["width"]) * terms)
+    return joined([joined(tests)] * shape.get("alternatives", 1))
+
+
+def blinded_shares(seed, structure, epoch, sequence, reads, constants):
+    """The publisher's share and the subscriber's, for a program of one chunk."""
+    stream = keystream(derive(seed, "blinders", structure, epoch), sequence << 64)
+    blinders = islice((byte % 120 for byte in stream if byte < 240), 2 * len(reads))
+    r = [IDENTITY, *blinders, IDENTITY]
+    factors = [None] * (2 * len(reads) + 1)
+    factors[0::2], factors[1::2] = constants, [ALPHA if x else IDENTITY for x in reads]
+    sent = [times(times(inverse(r[i]), e), r[i + 1]) for i, e in enumerate(factors)]
+    check = aes(derive(seed, "share check", structure, epoch), sequence.to_bytes(16, "big"))
+    return framed(check, sent[1::2]), framed(check, sent[0::2])
+
+
+def multiply(publisher, subscriber):
+    factors = [None] * (2 * len(body(publisher)) + 1)
+    factors[0::2], factors[1::2] = body(subscriber), body(publisher)
+    if not paired(publisher, subscriber) or max(factors) >= 120:
+        return ERROR
+    return {IDENTITY: MISS, ALPHA: MATCH}.get(reduce(times, factors), ERROR)
+
+
+# Garbled circuits. Labels are little-endian numbers here.
+
+
+def number(data):
+    return int.from_bytes(data, "little")
+
+
+def label_bytes(label):
+    return label.to_bytes(16, "little")
+
+
+def labels(data):
+    return [number(data[at : at + 16]) for at in range(0, len(data), 16)]
+
+
+def hasher(nonce, index, segment_rows=1 << 19):
+    def H(x, row):
+        key = label_bytes(number(nonce) ^ row // segment_rows)
+        once = number(aes(key, label_bytes(x)))
+        return number(aes(key, label_bytes(once ^ row ^ index << 64))) ^ once
+
+    return H
+
+
+def input_keys(seed, structure, secret_bits):
+    """The two keys of each secret bit, and its order."""
+    stream = bytes(islice(keystream(derive(seed, "input keys", structure), 0), 33 * secret_bits))
+    keys, order = labels(stream[: 32 * secret_bits]), stream[32 * secret_bits :]
+    return [(keys[2 * i], keys[2 * i + 1], order[i] & 1) for i in range(secret_bits)]
+
+
+def standing_check(seed, structure):
+    return derive(seed, "standing check", structure)[:16]
+
+
+def standing_share(seed, structure, secret):
+    keys = input_keys(seed, structure, len(secret))
+    places = [bit ^ order for bit, (*_, order) in zip(secret, keys, strict=True)]
+    chosen = b"".join(label_bytes(own[place]) for own, place in zip(keys, places, strict=True))
+    return framed(standing_check(seed, structure), chosen + bytes(places))
+
+
+def garble(circuit, seed, structure, record, nonce, index, randomness, **segments):
+    H, offset, rows = hasher(nonce, index, **segments), number(randomness) | 1, []
+    zero = [value * offset for value in (0, 1, *record)]
+    for i, (first, second, order) in enumerate(input_keys(seed, structure, circuit["secret_bits"])):
+        rows.append(H(first, i) ^ H(second, i) ^ offset)
+        zero.append(H(first, i) ^ order * offset)
+    for is_and, left, right in circuit["gates"]:
+        A, B, j = zero[left], zero[right], len(rows)
+        if is_and:
+            G = H(A, j) ^ H(A ^ offset, j) ^ (B & 1) * offset
+            E = H(B, j + 1) ^ H(B ^ offset, j + 1) ^ A
+            rows += G, E
+            zero.append(H(A, j) ^ (A & 1) * G ^ H(B, j + 1) ^ (B & 1) * (E ^ A))
+        else:
+            zero.append(A ^ B)
+    W, j = zero[circuit["output"]], len(rows)
+    rows += H(W, j), H(W ^ offset, j + 1)
+    text = nonce + index.to_bytes(4, "little") + b"".join(map(label_bytes, rows))
+    return framed(standing_check(seed, structure), text)
+
+
+def evaluate(circuit, publisher, subscriber):
+    text, j = body(publisher), circuit["secret_bits"]
+    H, rows = hasher(text[:16], number(text[16:20])), labels(text[20:])
+    keys, places = labels(body(subscriber)[: 16 * j]), body(subscriber)[16 * j :]
+    if not paired(publisher, subscriber) or max(places) > 1:
+        return ERROR
+    held = [0] * (2 + circuit["record_bits"])
+    held += [H(keys[i], i) ^ places[i] * rows[i] for i in range(j)]
+    for is_and, left, right in circuit["gates"]:
+        A, B = held[left], held[right]
+        if is_and:
+            held.append(H(A, j) ^ (A & 1) * rows[j] ^ H(B, j + 1) ^ (B & 1) * (rows[j + 1] ^ A))
+            j += 2
+        else:
+            held.append(A ^ B)
+    W = held[circuit["output"]]
+    fitting = [verdict for verdict in (MISS, MATCH) if H(W, j + verdict) == rows[j + verdict]]
+    return fitting[0] if len(fitting) == 1 else ERROR
+
+
+def nonce_and_offset(seed, structure, secret_bits, publisher):
+    """What a garbled share was made with. Both keys of one secret bit give the offset away."""
+    text = body(publisher)
+    H = hasher(text[:16], number(text[16:20]))
+    first, second, _ = input_keys(seed, structure, secret_bits)[0]
+    return text[:16], number(text[20:36]) ^ H(first, 0) ^ H(second, 0)
