@@ -1,0 +1,173 @@
+"""The columns of revealed expressions. Their codes are in the order of their values."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparmatch_common.arrays import Bits
+from sparmatch_common.errors import LimitError
+from sparmatch_common.filters.conditions import Not, Relation
+from sparmatch_common.filters.evaluating import evaluate, term_values
+from sparmatch_common.filters.terms import Arithmetic, Number, Ref, Term, fields_of
+from sparmatch_common.schema import Table
+from sparmatch_common.schema.exact import Number as Amount
+from sparmatch_common.schema.field import CODE_BITS, Cells, RangeField, bits_for
+from sparmatch_common.schema.floats import double_codes, nearest_double
+from sparmatch_common.schema.numbers import NumberField
+
+_MOST_BITS = 2048
+
+
+class Computed(RangeField):
+    """A field that no record holds. Its name is its expression."""
+
+    type = "revealed"
+    family = "number"
+
+    def __init__(self, text: str, width: int, nullable: bool) -> None:
+        self.name, self.width, self.nullable, self.slots = text, width, nullable, 1
+
+    def compute(self, table: Table) -> Cells:
+        values = self._values(table)
+        codes = [0 if value is None else int(self.position(value)) for value in values]
+        return Cells(
+            np.array([value is None for value in values], np.bool_), np.array(codes, object)
+        )
+
+    def bits(self, data: NDArray[Any], digest_key: bytes) -> Bits:
+        size = -(-self.width // 8)
+        octets = np.frombuffer(b"".join(code.to_bytes(size, "big") for code in data), np.uint8)
+        return np.unpackbits(octets).reshape(-1, 8 * size)[:, -self.width :]
+
+    @abstractmethod
+    def _values(self, table: Table) -> Sequence[Any]: ...
+
+    def value(self, datum: Any) -> int:
+        raise TypeError("Plain evaluation works on the filter as it was written.")
+
+    def _settings(self) -> dict[str, object]:
+        raise TypeError("A revealed column is in no schema.")
+
+    def _read(self, values: Sequence[Any]) -> NDArray[Any]:
+        raise TypeError("A revealed column is computed, not read.")
+
+
+class Order(Computed):
+    """Which of two values is the greater: -1, 0 or 1. Without an order, 1 is "they differ"."""
+
+    def __init__(self, text: str, relation: Relation) -> None:
+        self._relation = relation
+        super().__init__(text, 2, _may_be_null(relation.left) or _may_be_null(relation.right))
+
+    def position(self, value: int) -> int:
+        return value + 1
+
+    def _values(self, table: Table) -> list[int | None]:
+        differ = replace(self._relation, comparator="<>")
+        less = self._relation.comparator == "<"
+        truths = (evaluate(each, table) for each in (self._relation, differ, Not(differ)))
+        return [
+            -1 if less and holds else 1 if unequal else 0 if equal else None
+            for holds, unequal, equal in zip(*truths, strict=True)
+        ]
+
+
+class Double(Computed):
+    def __init__(self, text: str, term: Arithmetic) -> None:
+        self._term = term
+        super().__init__(text, CODE_BITS, nullable=True)
+
+    def position(self, value: Amount | float) -> int:
+        return int(double_codes(np.array([nearest_double(value)]))[0])
+
+    def _values(self, table: Table) -> list[float | None]:
+        return term_values(self._term, table)
+
+
+class Exact(Computed):
+    """Two fractions with denominators up to q differ by at least 1/q². So even a quotient has a
+    code that keeps its order, and no comparison is ever rounded."""
+
+    def __init__(self, text: str, term: Arithmetic) -> None:
+        self._term = term
+        self._span = span = _span(term)
+        self._scale = span.denominator if span.regular else span.denominator**2
+        self._lowest = math.floor(span.low * self._scale)
+        width = bits_for(math.floor(span.high * self._scale) - self._lowest)
+        super().__init__(text, width, _may_be_null(term))
+
+    def position(self, value: Amount) -> Amount:
+        if self._span.regular:
+            return value * self._scale - self._lowest
+        nearest = Fraction(value).limit_denominator(self._span.denominator)
+        side = (value > nearest) - (value < nearest)
+        return math.floor(nearest * self._scale) - self._lowest + Fraction(side, 2)
+
+    def _values(self, table: Table) -> list[Amount | None]:
+        return term_values(self._term, table)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """What is known of a term's values from the schema alone."""
+
+    low: Amount
+    high: Amount
+    denominator: int
+    regular: bool = True
+    """Whether every value is a multiple of 1/denominator. If not, that only bounds theirs."""
+
+    @property
+    def size(self) -> Amount:
+        return max(-self.low, self.high)
+
+
+def _span(term: Term) -> _Span:
+    match term:
+        case Number(value):
+            return _Span(value, value, value.denominator)
+        case Ref(field):
+            assert isinstance(field, NumberField)
+            return _Span(field.value(0), field.value(field.highest), field.unit)
+        case Arithmetic("/", left, Number(value)):
+            span = _combined("*", _span(left), _span(Number(1 / Fraction(value))))
+        case Arithmetic(operator, left, right):
+            span = _combined(operator, _span(left), _span(right))
+    if math.ceil(span.size).bit_length() + span.denominator.bit_length() > _MOST_BITS:
+        raise LimitError(
+            f"A revealed expression would need more than {_MOST_BITS} bits. "
+            "Give its fields a min and a max, or simplify it."
+        )
+    return span
+
+
+def _combined(operator: str, a: _Span, b: _Span) -> _Span:
+    regular = a.regular and b.regular
+    product = a.denominator * b.denominator
+    common = math.lcm(a.denominator, b.denominator) if regular else product
+    match operator:
+        case "+":
+            return _Span(a.low + b.low, a.high + b.high, common, regular)
+        case "-":
+            return _Span(a.low - b.high, a.high - b.low, common, regular)
+        case "*":
+            corners = [x * y for x in (a.low, a.high) for y in (b.low, b.high)]
+            return _Span(min(corners), max(corners), product, regular)
+        case "%":
+            return _Span(min(a.low, 0), max(a.high, 0), common, regular)
+    size = a.size * b.denominator  # No divisor but zero is smaller than 1/denominator.
+    return _Span(-size, size, a.denominator * max(1, math.ceil(b.size * b.denominator)), False)
+
+
+def _may_be_null(term: Term) -> bool:
+    if isinstance(term, Arithmetic):
+        fails = term.operator in "/%" and not isinstance(term.right, Number)
+        is_exact = all(isinstance(field, NumberField) for field in fields_of(term))
+        return fails or not is_exact or _may_be_null(term.left) or _may_be_null(term.right)
+    return isinstance(term, Ref) and term.field.nullable
