@@ -1,6 +1,8 @@
 """Records as the bits that a protocol reads."""
 
 import os
+import unicodedata
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Final, Literal
 
@@ -8,10 +10,13 @@ import numpy as np
 import pydantic
 
 from sparmatch_common.arrays import Bits
+from sparmatch_common.errors import InputError, LimitError
 from sparmatch_common.keys import KEY_BYTES
+from sparmatch_common.limits import KIB, LIMITS
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.schema import Field, Schema, Table
 from sparmatch_common.schema.field import Cells
+from sparmatch_common.schema.wording import show, suggest
 from sparmatch_common.shape import Column
 
 ENCODING: Final = 1
@@ -21,6 +26,12 @@ A share made again for the same sequence has the same blinders, so it must cover
 a frozen program gives right verdicts only on the encoding that it was compiled for.
 """
 
+UNICODE: Final[str] = unicodedata.unidata_version
+"""The tables behind `ignore_case`. Under another version, a record could encode to other bits."""
+
+_REVEALED_CHARACTERS = 4 * KIB
+"""The publisher works these expressions out for every record, so it bounds them."""
+
 
 class View(Model):
     """How the publisher encodes records for one subscription. It travels in the sealed request."""
@@ -29,32 +40,83 @@ class View(Model):
     digest_key: Annotated[
         Binary, pydantic.Field(min_length=KEY_BYTES, max_length=KEY_BYTES, repr=False)
     ]
+    fields: tuple[str, ...] | None = None
+    """The fields that keep their columns, in the schema's order. None is all of them."""
+    revealed: tuple[str, ...] = ()
+    """Expressions, in SQL, that each get a column after those."""
 
     @classmethod
-    def random(cls) -> "View":
-        return cls(digest_key=os.urandom(KEY_BYTES))
+    def random(
+        cls, fields: tuple[str, ...] | None = None, revealed: tuple[str, ...] = ()
+    ) -> "View":
+        return cls(digest_key=os.urandom(KEY_BYTES), fields=fields, revealed=revealed)
 
 
 class Encoder:
+    """A view comes from a subscriber, so this raises an `InputError` for one that is not sound."""
+
     def __init__(self, schema: Schema, view: View) -> None:
         self.view = view
-        self.fields: tuple[Field, ...] = tuple(schema.fields.values())
-        """The field behind each column."""
+        if view.fields is not None and view.fields != in_schema_order(schema, view.fields):
+            raise InputError("A view lists fields once each, in the schema's order. Make it anew.")
+        kept = [
+            schema.fields[name] for name in (schema.fields if view.fields is None else view.fields)
+        ]
+        self._sources: list[tuple[Field, Callable[[Table], Cells]]] = [
+            (part, partial(Table.cells, name=field.name)) for field in kept for part in field.parts
+        ]
+        if len(self._sources) + len(view.revealed) > LIMITS.schema_fields:
+            raise LimitError(
+                f"A shape has at most {LIMITS.schema_fields} columns. Drop some with --fields."
+            )
+        if view.revealed:
+            self._sources += _revealed(schema, view.revealed)
+        if not self._sources:
+            raise InputError("No field is kept. Name at least one in --fields, or leave it out.")
+        self.fields: tuple[Field, ...] = tuple(field for field, _ in self._sources)
+        """The field behind each column. Where a field has two columns, each has its part."""
         self.columns: tuple[Column, ...] = tuple(field.column for field in self.fields)
 
     def encode(self, table: Table) -> Bits:
         """One row for each record: its columns in order, each laid out as `Column` says."""
         parts = [
-            self._bits(field, table.cells(field.name))
+            self._bits(field, source, table)
             if field.digested
-            else table.cached(field.name, partial(self._bits, field))
-            for field in self.fields
+            else table.cached(field.key, partial(self._bits, field, source))
+            for field, source in self._sources
         ]
         return np.concatenate(parts, axis=1)
 
-    def _bits(self, field: Field, cells: Cells) -> Bits:
+    def _bits(self, field: Field, source: Callable[[Table], Cells], table: Table) -> Bits:
+        cells = source(table)
         bits = field.bits(cells.data, self.view.digest_key)
         if not field.nullable:
             return bits
         flag = cells.nulls.view(np.uint8)[:, None]
         return np.concatenate([flag, bits & (flag ^ 1)], axis=1)
+
+
+def in_schema_order(schema: Schema, names: tuple[str, ...]) -> tuple[str, ...]:
+    """One order for all, so that a shape does not show how its fields were listed."""
+    for name in names:
+        if name not in schema.fields:
+            step = suggest(name, schema.fields)
+            raise InputError(f"--fields names {show(name)}, which the schema lacks. {step}")
+    wanted = set(names)
+    return tuple(name for name in schema.fields if name in wanted)
+
+
+def _revealed(
+    schema: Schema, texts: tuple[str, ...]
+) -> list[tuple[Field, Callable[[Table], Cells]]]:
+    from sparmatch_common.filters import revealing  # That package imports this module.
+
+    if sum(map(len, texts)) > _REVEALED_CHARACTERS:
+        raise LimitError(
+            f"The expressions to reveal take more than {_REVEALED_CHARACTERS} characters. "
+            "Shorten them, or split the filter among several subscriptions."
+        )
+    if len(set(texts)) < len(texts):
+        raise InputError("A view lists expressions once each. Make it anew.")
+    fields = [revealing.field(text, schema) for text in texts]
+    return [(field, field.compute) for field in fields]

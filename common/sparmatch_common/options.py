@@ -1,7 +1,9 @@
 """What a subscriber may ask of a plan, besides the filter."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+import csv
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from sparmatch_common.errors import InputError
@@ -17,15 +19,37 @@ class Options:
     """At least this many alternatives."""
     depth: int | None = None
     """The paper's protocols hide the filter among all circuits of this depth."""
+    pattern_length: int | None = None
+    """At least this long a pattern on every `like` column, as far as its strings are that long."""
+    fields: Collection[str] | str | None = None
+    """Only these fields get columns: a list of names, or one text with commas between them."""
+    reveal: bool = False
+    """Whether the publisher may be told the filter's expressions, to give each a column."""
+
+    @property
+    def field_names(self) -> tuple[str, ...] | None:
+        if not isinstance(self.fields, str):
+            return None if self.fields is None else tuple(self.fields)
+        try:
+            rows = list(csv.reader(self.fields.splitlines(), skipinitialspace=True, strict=True))
+        except csv.Error:
+            raise InputError('The fields cannot be read. Write them like a,b,"c, d".') from None
+        return tuple(name.strip() for row in rows for name in row if name.strip())
 
     def __post_init__(self) -> None:
+        if not isinstance(self.reveal, bool):
+            raise InputError("The option reveal is true or false. Pass one of those.")
+        if self.fields is not None and not (
+            isinstance(self.fields, Collection) and all(isinstance(n, str) for n in self.fields)
+        ):
+            raise InputError('The option fields holds names. Pass them like ["a", "b"] or "a,b".')
         depth = self.depth
         if depth is not None and (type(depth) is not int or not 0 <= depth <= LIMITS.depth):
             raise InputError(f"A depth is 0 to {LIMITS.depth}. Declare one, or leave it out.")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no option {name!r}. Choose from: {', '.join(known)}.")
         return cls(**given)

@@ -6,6 +6,7 @@ from sparmatch.cli.shared import counted
 from sparmatch_common.limits import KIB, LIMITS
 from sparmatch_common.planning import Plan
 from sparmatch_common.protocols.registry import AUTO_GROUP_BYTES, PROTOCOLS
+from sparmatch_common.schema.field import SLOTLESS
 from sparmatch_common.shape import Column, Shape
 
 
@@ -25,7 +26,18 @@ def _secrecy(plan: Plan) -> list[str]:
         "The broker does not learn the fields, operators or constants of the filter, unless it can",
         "know or guess the records: then the verdicts give the filter away.",
         "The publisher learns the shape, and no verdict.",
+        *_view(plan),
     ]
+
+
+def _view(plan: Plan) -> list[str]:
+    view, lines = plan.filter.view, []
+    if view.fields is not None:
+        lines.append(f"It also learns which fields are kept: {', '.join(view.fields) or 'none'}.")
+    if view.revealed:
+        lines.append("It also learns these expressions, but not what they are compared with:")
+        lines += [f"  {text}" for text in view.revealed]
+    return lines
 
 
 def _circuit(plan: Plan) -> list[str]:
@@ -40,7 +52,14 @@ def _columns(plan: Plan) -> list[str]:
     shape, encoder = plan.engine.shape, plan.filter.encoder
     described = [_column(column) for column in shape.columns]
     width = max(map(len, described))
-    is_usual = shape.columns == encoder.columns and shape.alternatives == 1
+    if shape.columns != encoder.columns or shape.alternatives > 1:
+        note = (
+            "This is larger than the schema's own shape: its sizes show, rounded up to 2, 4, 8..."
+        )
+    elif encoder.view.fields is not None or encoder.view.revealed:
+        note = "Every filter on these columns has this shape, within the schema's own sizes."
+    else:
+        note = "This is the schema's own shape, which every filter within its sizes has."
     return [
         f"  {counted(shape.alternatives, 'alternative')}, each with a test on these columns "
         "(it is not told the names)",
@@ -48,9 +67,7 @@ def _columns(plan: Plan) -> list[str]:
             f"    {text:<{width}}  [{field.name}]"
             for text, field in zip(described, encoder.fields, strict=True)
         ),
-        "This is the schema's own shape, which every filter within its sizes has."
-        if is_usual
-        else "This is larger than the schema's own shape: its sizes show, rounded up to 2, 4, 8...",
+        note,
     ]
 
 
@@ -58,8 +75,10 @@ def _column(column: Column) -> str:
     parts = [f"{column.kind} of {counted(column.width, 'bit')}"]
     if column.nullable:
         parts.append("nullable")
-    if column.kind != "subset":
+    if column.kind not in SLOTLESS:
         parts.append(counted(column.slots, "slot"))
+    if column.kind == "like":
+        parts.append(f"patterns of {counted(column.pattern_length, 'character')}")
     return ", ".join(parts)
 
 

@@ -10,8 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from sparmatch_common.errors import InputError
+from sparmatch_common.errors import FormatError, InputError, LimitError
 from sparmatch_common.limits import LIMITS
+from sparmatch_common.text import decode
+
+_FILE_BYTES = 4 * (LIMITS.filter_characters + 1)
 
 Topic = Annotated[str, typer.Argument(metavar="TOPIC", help="The topic's name.")]
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The subscription's name.")]
@@ -74,6 +77,9 @@ plan_options = flag_group(
     protocol=(str, "auto (the default), group, garbled, ofsgp, fsgp or ugp."),
     slots=(int, "Hide the filter among those with this many values or intervals on a field."),
     alternatives=(int, "Hide the filter among those with this many alternatives."),
+    pattern_length=(int, "Hide the filter among those with LIKE patterns of this length."),
+    fields=(str, "Keep only these fields, as A,B: cheaper, but the publisher learns which."),
+    reveal=(bool, "Tell the publisher the filter's expressions, such as a - b, but no bounds."),
     depth=(int, "Under ofsgp, fsgp or ugp: hide the filter among circuits of this depth."),
 )
 
@@ -86,12 +92,15 @@ def text_or_file(argument: str) -> str:
     with suppress(RuntimeError):  # As in a shell, ~name stays as it is if there is no such user.
         path = path.expanduser()
     try:
-        with path.open(encoding="utf-8-sig") as file:
-            return file.read(LIMITS.filter_characters + 1).strip()
+        with path.open("rb") as file:
+            data = file.read(_FILE_BYTES + 1)
+        if len(data) > _FILE_BYTES:
+            raise LimitError(f"{path} is too long for a filter or an invite. Check the path.")
+        return decode(data).strip()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except FormatError as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
 
 
 def byte_size(text: str) -> int:

@@ -27,6 +27,9 @@ class NewSubscription(Model):
     protocol: str = "auto"
     slots: int | None = None
     alternatives: int | None = None
+    pattern_length: int | None = None
+    fields: list[str] | str | None = None
+    reveal: bool = False
     depth: int | None = None
     pad: str | None = Field(None, description="The path of a pad, on the daemon's machine.")
 

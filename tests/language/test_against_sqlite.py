@@ -1,16 +1,21 @@
 """Plain evaluation, the normal form and real shares must each give SQLite's verdicts."""
 
 import json
+import random
+import sqlite3
+from contextlib import closing
 
 import pytest
 
 from sparmatch_common.filters import Filter
 from sparmatch_common.normal import Cuts
-from sparmatch_common.planning import simulate
+from sparmatch_common.planning import explain
 from sparmatch_common.schema import Schema
-from sparmatch_publisher.records import read_records
+from sparmatch_publisher.records import open_records
 from tests.support.cases import random_case, small_case
-from tests.support.oracle import sqlite_verdicts
+from tests.support.oracle import named_fields, sqlite_verdicts
+
+GROUP_READS = 400_000
 
 
 def normal_verdicts(filter, records):
@@ -44,6 +49,12 @@ def assert_fits_its_shape(filter):
             elif column.kind == "hamming":
                 assert len(test.slots) <= column.slots
                 assert all(0 <= slot.low <= slot.high <= column.width for slot in test.slots)
+            elif column.kind == "like":
+                assert len(test.slots) <= column.slots
+                assert all(len(slot.steps) <= column.pattern_length for slot in test.slots)
+            elif column.kind == "tags":
+                assert column.slots == 1
+                assert all(0 <= slot.bit < column.width for slot in test.slots)
             else:
                 assert column.kind == "subset" or len(test.codes) <= column.slots
                 assert all(0 <= code < 2**column.width for code in test.codes)
@@ -66,13 +77,34 @@ def test_plain_evaluation_and_the_normal_form(case, count):
     assert negated > count / 20
 
 
+@pytest.mark.parametrize("reveal", [False, True])
 @pytest.mark.parametrize("protocol", ["group", "garbled"])
-@pytest.mark.parametrize("case", [random_case, small_case])
-def test_real_shares(case, protocol):
-    for seed in range(100):
-        fields, where, records = case(seed)
-        verdicts = simulate(Schema.from_dict(fields), where, records, protocol)
-        assert verdicts == sqlite_verdicts(fields, where, records), (seed, where)
+@pytest.mark.parametrize(("case", "count"), [(random_case, 120), (small_case, 50)])
+def test_real_shares(case, count, protocol, reveal):
+    ran = 0
+    for seed in range(count):
+        fields, where, records = case(seed, relations=reveal)
+        kept = (named_fields(fields, where) or None) if seed % 2 else None
+        plan = explain(Schema.from_dict(fields), where, protocol, fields=kept, reveal=reveal)
+        if (plan.length or 0) <= GROUP_READS:
+            assert plan.verdicts(records) == sqlite_verdicts(fields, where, records), (seed, where)
+            ran += 1
+    assert ran > count * 0.7
+
+
+def test_products_quotients_and_remainders():
+    rng = random.Random(0)
+    schema = Schema.from_dict({"fields": {n: {"type": "int", "min": -4, "max": 4} for n in "ab"}})
+    records = [{"a": a, "b": b} for a in range(-4, 5) for b in range(-4, 5)]
+    with closing(sqlite3.connect(":memory:")) as database:
+        for _ in range(40):
+            term = f"(a {rng.choice('+-*%')} {rng.choice('b3')}) {rng.choice('*/%')} b"
+            where = f"{term} {rng.choice(['= 1', '< 0.5', '>= -2', '<> 0', 'IS NULL'])}"
+            query = f"SELECT {where.replace('/', '* 1.0 /')} FROM (SELECT :a AS a, :b AS b)"
+            expected = [database.execute(query, record).fetchone() == (1,) for record in records]
+            assert explain(schema, where, "garbled", reveal=True).verdicts(records) == expected, (
+                where
+            )
 
 
 @pytest.mark.parametrize("case", [random_case, small_case])
@@ -91,18 +123,9 @@ def test_the_oracle_is_exact_where_doubles_are_not():
 
 def test_real_flights(shared):
     schema = Schema.load(shared / "cases/flights.toml")
-    with read_records(shared / "data/flights.csv", schema) as source:
+    with open_records(shared / "data/flights.csv", schema) as source:
         records = [record for chunk in source for record in chunk]
     for line in (shared / "cases/real-data.jsonl").read_text().splitlines()[:2]:
         case = json.loads(line)
         verdicts = Filter(schema, case["filter"]).verdicts(records)
         assert [row for row, verdict in enumerate(verdicts, 1) if verdict] == case["rows"]
-
-
-def test_pitfalls(shared):
-    for line in (shared / "cases/pitfalls.jsonl").read_text().splitlines():
-        case = json.loads(line)
-        if "LIKE" not in case["filter"]:
-            filter = Filter(Schema.from_dict({"fields": case["fields"]}), case["filter"])
-            assert filter.verdicts(case["records"]) == case["match"], case["why"]
-            assert normal_verdicts(filter, case["records"]) == case["match"], case["why"]

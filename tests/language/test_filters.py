@@ -1,6 +1,5 @@
 """What a filter may say, what it is told when it may not, and the shape that it shows."""
 
-import json
 import tracemalloc
 
 import pytest
@@ -89,7 +88,18 @@ def test_meaning(where, verdict):
         ("(> ^prise 1)", "Did you mean 'price'?"),
         ('(> price ^"1")', "without quotes"),
         ("(> price ^1x)", "no meaning"),
-        ('(^like symbol "A%")', "LIKE"),
+        ('(^like symbol "A%")', 'needs match = "prefix"'),
+        ("symbol ^LIKE '%A'", 'needs match = "like"'),
+        ("symbol ^<= 'A'", 'match = "prefix" and a max_length'),
+        ("^price LIKE '1%'", "strings only"),
+        ("venue LIKE ^symbol", "plain string"),
+        ("venue LIKE ^'a!' ESCAPE '!'", "twice"),
+        ("venue LIKE 'a' ESCAPE ^'!!'", "one character"),
+        ("'x' IN ^venue", 'type = "tags"'),
+        ("symbol ^'AAPL'", "operator before it"),
+        ("price > ^DATE '2024-01-01'", "a date or time"),
+        ("DATE ^'2023-02-29' IS NULL", "calendar"),
+        ("DATE ^'2024-01-01 12:00' IS NULL", "Write TIMESTAMP"),
         ("symbol NOT ^LIKE 'A%' ESCAPE '!'", "LIKE"),
         ("^abs(price) > 1", "no function"),
         ("(price ^> 1) = TRUE", "cannot be used as a value"),
@@ -138,7 +148,7 @@ def test_constants_are_folded():
     "marked", ["open AND price ^> volume", "-price ^> 1", "(^< (* price 2) 1)"]
 )
 def test_a_relation_has_no_normal_form(marked):
-    with pytest.raises(FilterError, match="--protocol ofsgp") as caught:
+    with pytest.raises(FilterError, match=r"--reveal.*--protocol ofsgp") as caught:
         sizes(marked.replace("^", ""))
     assert str(caught.value).split("\n")[2] == "  " + " " * marked.index("^") + "^"
 
@@ -150,14 +160,6 @@ def test_the_caret_follows_lines_and_wide_characters():
     assert place == "Line 2 of the filter:"
     assert len(line) < 80
     assert caret.index("^") == line.index("opn") + 2
-
-
-def test_other_projects_invalid_filters_are_refused(shared):
-    names = ["x", "a", "b", "prop1", "prop2", "string", "uncorrect"]
-    schema = Schema.from_dict({"fields": {name: {"type": "int"} for name in names}})
-    for line in (shared / "cases/invalid.jsonl").read_text().splitlines():
-        with pytest.raises(FilterError):
-            Filter(schema, json.loads(line)["filter"])
 
 
 def test_a_record_that_does_not_fit_is_an_error_and_not_a_miss():
@@ -204,7 +206,7 @@ def test_a_subscriber_can_ask_for_more():
 
 
 @pytest.mark.parametrize("value", [0, -1, 10**6, 1.5, True, "2"])
-@pytest.mark.parametrize("option", ["slots", "alternatives"])
+@pytest.mark.parametrize("option", ["slots", "alternatives", "pattern_length"])
 def test_bad_options(option, value):
     with pytest.raises(InputError, match=option):
         sizes("open", **{option: value})

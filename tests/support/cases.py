@@ -6,26 +6,28 @@ and beside the filter's boundaries.
 
 import itertools
 import random
-from dataclasses import dataclass
 from decimal import Decimal
 
-_NAMES = ["a", "price", "größe", "x_1", "unit price", "in", 'say "hi"', "a.b"]
-_WORDS = ["", "a", "A", "ab", "b", "it's", "é", "京都", "z", "10", "9", "\U0001f600"]
-_ASCII = "abA '\0\x7f"
-_UNICODE = "aé'\0京\U0010ffff"
+from tests.support.fields import (
+    bits_field,
+    bool_field,
+    character_field,
+    enum_field,
+    float_field,
+    number_field,
+    ordered_field,
+    quoted,
+    string_field,
+    tags_field,
+    time_field,
+    tiny_bits_field,
+    tiny_number_field,
+)
+
+_NAMES = ["a", "price", "größe", "x_1", "unit price", "in", 'say "hi"', "a.b", "p.q", "DATE"]
 _EQUALITIES = ["=", "<>", "!="]
 _COMPARATORS = [*_EQUALITIES, "<", "<=", ">", ">="]
-_UNORDERED = ("bool", "string", "bits")
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-
-
-@dataclass
-class _Field:
-    settings: dict
-    values: list
-    """What records hold."""
-    literals: list
-    """What filters say, as SQL. Some of it is beyond what the field can hold."""
 
 
 def random_case(seed, relations=False):
@@ -34,7 +36,9 @@ def random_case(seed, relations=False):
     With `relations` the filter may also compare two fields, and add or subtract small numbers.
     """
     rng = random.Random(f"random {seed}")
-    makers = [_bool, _enum, _number, _number, _string, _bits] + [_tiny_number] * 3 * relations
+    makers = [bool_field, enum_field, number_field, number_field, string_field, bits_field]
+    makers += [float_field, time_field, tags_field, ordered_field, ordered_field]
+    makers += [tiny_number_field] * 4 * relations
     fields = _fields(rng, [rng.choice(makers)(rng) for _ in range(rng.randint(1, 4))])
     records = [
         {
@@ -44,6 +48,9 @@ def random_case(seed, relations=False):
         }
         for _ in range(40)
     ]
+    for record in records:
+        if "p.q" in record:
+            record["p"] = {"q": record.pop("p.q")}
     return _schema(fields), _condition(rng, fields, rng.randint(0, 3), relations)[0], records
 
 
@@ -51,9 +58,9 @@ def small_case(seed, relations=False):
     """Like `random_case`, but the widths are tiny and the records are every possible input."""
     rng = random.Random(f"small {seed}")
     if rng.random() < 0.15:
-        made = [_character(), _bool(rng)]
+        made = [character_field(), bool_field(rng)]
     else:
-        makers = [_bool, _enum, _tiny_number, _tiny_number, _tiny_bits]
+        makers = [bool_field, enum_field, tiny_bits_field, tags_field, *[tiny_number_field] * 2]
         made = [rng.choice(makers)(rng) for _ in range(rng.randint(1, 3))]
     fields = _fields(rng, made)
     every = itertools.product(*(field.values for field in fields.values()))
@@ -73,87 +80,6 @@ def _fields(rng, made):
         if rng.random() < 0.25:
             field.settings["slots"] = rng.randint(2, 3)
     return dict(zip(rng.sample(_NAMES, len(made)), made, strict=True))
-
-
-def _bool(rng):
-    return _Field({"type": "bool"}, [False, True], ["TRUE", "false"])
-
-
-def _enum(rng):
-    values = rng.sample(_WORDS, rng.randint(1, 5))
-    literals = [_quoted(word) for word in [*values, rng.choice(_WORDS)]]
-    return _Field({"type": "enum", "values": values}, list(values), literals)
-
-
-def _number(rng):
-    if rng.random() < 0.12:
-        low, high, bounded = -(2**63), 2**63 - 1, False
-    else:
-        low = rng.choice([0, 1, -50, rng.randint(-(10**6), 10**6), 2**60])
-        high, bounded = low + rng.randrange(2 ** rng.choice([1, 4, 8, 8, 13, 20])), True
-    marks = [rng.choice([low, high]), rng.randint(low, high), rng.randint(low, high)]
-    units = [mark + step for mark in marks for step in (-1, 0, 1) if low <= mark + step <= high]
-    return _number_field(rng, low, high, marks, units, bounded)
-
-
-def _tiny_number(rng):
-    low = rng.randint(-4, 3)
-    units = range(low, low + rng.randint(1, 8))
-    return _number_field(rng, low, units[-1], units, units, bounded=True)
-
-
-def _number_field(rng, low, high, marks, units, bounded):
-    scale = rng.choice([None, None, 0, 1, 2, 6])
-    settings = {"type": "int"} if scale is None else {"type": "decimal", "scale": scale}
-
-    def number(count):
-        return Decimal(f"{count}e-{scale}") if scale else count
-
-    if bounded:
-        settings |= {"min": number(low), "max": number(high)}
-    literals = [f"{Decimal(number(mark)):{rng.choice('ffe')}}" for mark in marks] * 3
-    between = f"{10 * rng.choice(marks) + rng.choice([-5, 1])}E-{(scale or 0) + 1}"
-    beyond = rng.choice([number(low - 1), number(high + 1), "+1e30", "-1e30"])
-    return _Field(settings, [number(u) for u in units], [*literals, between, str(beyond)])
-
-
-def _string(rng):
-    settings = {"type": "string", "ascii": rng.random() < 0.5}
-    if (most := rng.choice([None, 1, 2, 3, 4, 8, 9])) is not None:
-        settings["max_length"] = most
-    alphabet = _ASCII if settings["ascii"] else _UNICODE
-    longest = "".join(rng.choices(alphabet, k=most or 20))
-    values = [longest, longest[:-1], longest[:-1] + "\0", rng.choice(["", "a"])]
-    beyond = rng.choice([longest + "a", "é"])
-    return _Field(settings, values, [_quoted(text) for text in [*values, beyond]])
-
-
-def _character():
-    settings = {"type": "string", "ascii": True, "max_length": 1}
-    literals = [_quoted(text) for text in ["", *_ASCII, "ab", "é"]]
-    return _Field(settings, ["", *map(chr, range(128))], literals)
-
-
-def _bits(rng):
-    length = rng.choice([1, 4, 7, 9])
-    patterns = [rng.getrandbits(length) for _ in range(3)]
-    near = [pattern ^ 1 << rng.randrange(length) for pattern in patterns]
-    return _bits_field(length, patterns, [*patterns, *near, 0, 2**length - 1])
-
-
-def _tiny_bits(rng):
-    length = rng.randint(1, 3)
-    return _bits_field(length, [rng.getrandbits(length) for _ in range(3)], range(2**length))
-
-
-def _bits_field(length, patterns, codes):
-    values = [f"{code:0{length}b}" for code in codes]
-    literals = [f"'{pattern:0{length}b}'" for pattern in patterns]
-    return _Field({"type": "bits", "length": length}, values, literals)
-
-
-def _quoted(text):
-    return "'" + text.replace("'", "''") + "'"
 
 
 def _respelled(rng, field):
@@ -183,22 +109,32 @@ def _condition(rng, fields, depth, relations):
 
 
 def _spelled(rng, name):
-    if name == "in" or not name.isidentifier() or rng.random() < 0.1:
+    if name == "in" or not name.replace(".", "_").isidentifier() or rng.random() < 0.1:
         return '"' + name.replace('"', '""') + '"'
     return name
 
 
 def _family(field):
     kind = field.settings["type"]
-    return {"decimal": "int", "enum": "string"}.get(kind, kind), field.settings.get("length")
+    kind = {"decimal": "int", "enum": "string", "timestamp": "date"}.get(kind, kind)
+    return kind, field.settings.get("length"), field.settings.get("ignore_case", False)
+
+
+def _is_ordered(field):
+    kind = field.settings["type"]
+    return "match" in field.settings if kind == "string" else kind not in ("bool", "bits")
 
 
 def _is_small(field):
+    if _family(field)[0] != "int":
+        return False
     return max(abs(field.settings.get(bound, 2**63)) for bound in ("min", "max")) < 1000
 
 
 def _relation(rng, fields):
     name, field = rng.choice(list(fields.items()))
+    if field.settings["type"] == "tags":
+        return _predicate(rng, fields)
     small = [name for name, field in fields.items() if _is_small(field)]
     if name in small and rng.random() < 0.7:
 
@@ -213,20 +149,38 @@ def _relation(rng, fields):
         return f"{left} {rng.choice(_COMPARATORS)} {operand()}"
     alike = [other for other in fields if _family(fields[other]) == _family(field)]
     other = rng.choice([other for other in alike if other != name] or alike)
-    ordered = all(fields[each].settings["type"] not in _UNORDERED for each in (name, other))
-    comparator = rng.choice(_COMPARATORS if ordered else _EQUALITIES)
+    ordered = _is_ordered(field) and _is_ordered(fields[other])
+    comparator = rng.choice([*(_COMPARATORS if ordered else _EQUALITIES), "IS DISTINCT FROM"])
+    if field.settings["type"] == "float" and rng.random() < 0.6:
+        left = f"{_spelled(rng, name)} {rng.choice('+-*/')} {_spelled(rng, other)}"
+        return f"{left} {comparator} {rng.choice(field.literals)}"
     return f"{_spelled(rng, name)} {comparator} {_spelled(rng, other)}"
+
+
+def _pattern(rng, field):
+    """What follows LIKE: one of the field's literals, with wildcards where the field takes them."""
+    text = rng.choice(field.literals)[1:-1].replace("''", "'")
+    escape = "!" if "%" in text or "_" in text or rng.random() < 0.2 else ""
+    steps = [escape + character if character in "%_!" else character for character in text]
+    if field.settings.get("match") == "prefix" or rng.random() < 0.2:
+        steps = [*steps[: rng.randint(0, len(steps))], rng.choice(["%", "%", "%%", ""])]
+    else:
+        steps = [rng.choice([step, step, step, "_", "%", "%" + step]) for step in steps]
+        steps.append(rng.choice(["", "", "%"]))
+    return quoted("".join(steps)) + (f" ESCAPE '{escape}'" if escape else "")
 
 
 def _predicate(rng, fields):
     if rng.random() < 0.04:
-        return rng.choice(["TRUE", "FALSE", "NULL", "1 < 2.5", "'a' = 'b'", "NULL IS NULL"])
+        return rng.choice(
+            ["TRUE", "FALSE", "NULL", "1 < 2.5", "'a' = 'b'", "NULL IS NULL", "'ab' LIKE '_b'"]
+        )
     name, field = rng.choice(list(fields.items()))
     name, kind, literals = _spelled(rng, name), field.settings["type"], field.literals
     if kind == "bits" and rng.random() < 0.75:
         name, kind = f"HAMMING({name}, {rng.choice(literals)})", "int"
         literals = [*map(str, range(field.settings["length"] + 2)), "-1", "1.5"]
-    ordered = kind not in _UNORDERED
+    ordered = kind == "int" or _is_ordered(field)
     no = rng.choice(["", "", "NOT "])
 
     def literal():
@@ -235,6 +189,12 @@ def _predicate(rng, fields):
     draw = rng.random()
     if draw < (0.15 if None in field.values else 0.02):
         return f"{name} IS {no}NULL"
+    if kind == "tags":
+        return f"{rng.choice(literals)} {no}IN {name}"
+    if (kind == "enum" or "match" in field.settings) and rng.random() < 0.55:
+        return f"{name} {no}LIKE {_pattern(rng, field)}"
+    if rng.random() < 0.1:
+        return f"{name} IS {no}DISTINCT FROM {literal()}"
     if draw < 0.35:
         return f"{name} {no}IN ({', '.join(literal() for _ in range(rng.randint(1, 3)))})"
     if draw < 0.55 and ordered:

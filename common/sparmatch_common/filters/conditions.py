@@ -1,7 +1,8 @@
 """The typed tree: a filter bound to its schema. Each node is TRUE, FALSE or unknown (None).
 
-A literal here is never null, is of its field's family, and is exactly what was written: it need
-not be a value that the field can hold. All of it is secret, so none of it prints.
+A literal here is never null, is of its field's family, and is never cut to fit: it need not be a
+value that the field can hold. It is in the form of the field's own values: a double for a float,
+days for a date or time, and folded under `ignore_case`. All of it is secret, so none of it prints.
 """
 
 import operator
@@ -10,8 +11,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from sparmatch_common.filters.globs import Glob
 from sparmatch_common.filters.terms import Term
 from sparmatch_common.schema import Field, Value
+from sparmatch_common.schema.ordered import Patterned
 
 COMPARATORS: Mapping[str, Callable[[Any, Any], bool]] = {
     "=": operator.eq,
@@ -21,6 +24,8 @@ COMPARATORS: Mapping[str, Callable[[Any, Any], bool]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+MIRRORED = {"=": "=", "<>": "<>", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+"""The comparator that says the same with its sides swapped."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +62,22 @@ class Distance:
 
 
 @dataclass(frozen=True, repr=False)
+class Like:
+    """A pattern that is no interval, and that some value of the field can match."""
+
+    field: Patterned
+    glob: Glob
+
+
+@dataclass(frozen=True, repr=False)
+class Has:
+    """Whether a `tags` field has the tag with this bit."""
+
+    field: Field
+    bit: int
+
+
+@dataclass(frozen=True, repr=False)
 class Relation:
     """A comparison of two fields of one family, or one with arithmetic on fields.
 
@@ -84,14 +105,14 @@ class Or:
     operands: tuple["Condition", ...]
 
 
-FieldLeaf = Compare | Among | IsNull | Distance
+FieldLeaf = Compare | Among | IsNull | Distance | Like | Has
 Leaf = FieldLeaf | Relation
 Condition = Constant | Leaf | Not | And | Or
 
 
 def leaves(condition: Condition) -> Iterator[Leaf]:
     match condition:
-        case Compare() | Among() | IsNull() | Distance() | Relation():
+        case Compare() | Among() | IsNull() | Distance() | Like() | Has() | Relation():
             yield condition
         case Not(operand):
             yield from leaves(operand)

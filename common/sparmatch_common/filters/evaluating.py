@@ -14,13 +14,16 @@ from sparmatch_common.filters.conditions import (
     Condition,
     Constant,
     Distance,
+    Has,
     IsNull,
+    Like,
     Not,
     Or,
     Relation,
 )
-from sparmatch_common.filters.terms import Arithmetic, Number, Ref, Term, calculate
+from sparmatch_common.filters.terms import Arithmetic, Number, Ref, Term, calculate, is_double
 from sparmatch_common.schema import Field, Table, Value
+from sparmatch_common.schema.floats import nearest_double
 
 # With the truth values in this order, AND is the least, OR the greatest and NOT the mirror image.
 _FALSE, _UNKNOWN, _TRUE = -1, 0, 1
@@ -30,6 +33,11 @@ _RANK = {False: _FALSE, None: _UNKNOWN, True: _TRUE}
 def evaluate(condition: Condition, table: Table) -> list[bool]:
     """Only TRUE matches."""
     return [truth == _TRUE for truth in _Evaluation(table).truths(condition)]
+
+
+def term_values(term: Term, table: Table) -> list[Any]:
+    """The term's value for each record, or None where it is NULL."""
+    return list(_Evaluation(table).worked_out(term))
 
 
 class _Evaluation:
@@ -56,11 +64,20 @@ class _Evaluation:
                     _UNKNOWN if v is None else _RANK[holds(_distance(str(v), pattern), literal)]
                     for v in self._of(field)
                 ]
+            case Like(field, glob):
+                return [_UNKNOWN if v is None else _RANK[glob.matches(v)] for v in self._of(field)]
+            case Has(field, bit):
+                return [
+                    _UNKNOWN if v is None else _RANK[v >> bit & 1 == 1] for v in self._of(field)
+                ]
             case Relation(_, left, comparator, right):
                 holds = COMPARATORS[comparator]
+                sides = [self.worked_out(left), self.worked_out(right)]
+                if is_double(left) or is_double(right):
+                    sides = [[v and nearest_double(v) for v in side] for side in sides]
                 return [
                     _UNKNOWN if a is None or b is None else _RANK[holds(a, b)]
-                    for a, b in zip(self._worked_out(left), self._worked_out(right), strict=True)
+                    for a, b in zip(*sides, strict=True)
                 ]
             case Not(operand):
                 return [-truth for truth in self.truths(operand)]
@@ -71,17 +88,17 @@ class _Evaluation:
                     truths = list(map(join, truths, self.truths(operand)))
                 return truths
 
-    def _worked_out(self, term: Term) -> Sequence[Any]:
+    def worked_out(self, term: Term) -> Sequence[Any]:
         match term:
             case Ref(field):
                 return self._of(field)
             case Number(value):
                 return [value] * len(self._table)
             case Arithmetic(operator, left, right):
-                pairs = zip(self._worked_out(left), self._worked_out(right), strict=True)
+                pairs = zip(self.worked_out(left), self.worked_out(right), strict=True)
                 return [calculate(operator, a, b) for a, b in pairs]
 
-    def _of(self, field: Field) -> Sequence[Value | None]:
+    def _of(self, field: Field) -> Sequence[Any]:
         if field.name not in self._values:
             self._values[field.name] = field.values(self._table.cells(field.name))
         return self._values[field.name]

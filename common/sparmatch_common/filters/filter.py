@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from sparmatch_common.encoding import Encoder, View
+from sparmatch_common.encoding import Encoder, View, in_schema_order
 from sparmatch_common.errors import FilterError
 from sparmatch_common.filters.checking import check
-from sparmatch_common.filters.conditions import Condition
+from sparmatch_common.filters.conditions import Condition, Relation, leaves
 from sparmatch_common.filters.evaluating import evaluate
 from sparmatch_common.filters.mistakes import Mistake
 from sparmatch_common.filters.normalising import normalise
 from sparmatch_common.filters.parsing import parse
+from sparmatch_common.filters.revealing import reveal
 from sparmatch_common.filters.sizing import Sizes, check_options
+from sparmatch_common.filters.terms import fields_of
 from sparmatch_common.jsonio import Record
 from sparmatch_common.normal import NormalForm
 from sparmatch_common.options import Options
 from sparmatch_common.schema import Schema
+from sparmatch_common.schema.wording import show
 from sparmatch_common.shape import Column
 
 _NO_OPTIONS = Options()
@@ -35,22 +38,31 @@ class Filter:
         if not isinstance(where, str):
             raise FilterError('A filter is text. Pass a condition such as "price > 100".')
         check_options(options)
+        revealed: tuple[str, ...] = ()
         try:
-            self.condition: Condition = check(parse(where), schema)
+            self._written = check(parse(where), schema)
+            self.condition: Condition = self._written
+            """What a protocol decides: the filter, with what it reveals as fields."""
+            if options.reveal or (view is not None and view.revealed):
+                self.condition, revealed = reveal(self._written, schema)
         except Mistake as mistake:
             raise mistake.in_filter(where) from None
+        if view is None:
+            names = options.field_names
+            view = View.random(None if names is None else in_schema_order(schema, names), revealed)
         self._where = where
         self.schema = schema
         self.options = options
-        self.view = View.random() if view is None else view
-        self.encoder = Encoder(schema, self.view)
+        self.view = view
+        self.encoder = Encoder(schema, view)
+        self._require_columns()
 
     def matches(self, record: Record) -> bool:
         return self.verdicts([record])[0]
 
     def verdicts(self, records: Sequence[Record]) -> list[bool]:
         """Plain evaluation. Raises a `RecordError` if a record does not fit the schema."""
-        return evaluate(self.condition, self.schema.read(records))
+        return evaluate(self._written, self.schema.read(records))
 
     def mistake(self, at: int, problem: str) -> FilterError:
         """An error that points at a place in the text, for what is refused after checking."""
@@ -75,6 +87,20 @@ class Filter:
             return normalise(self.condition, self.encoder, self.options)
         except Mistake as mistake:
             raise self.mistake(mistake.at, mistake.problem) from None
+
+    def _require_columns(self) -> None:
+        kept = {field.key for field in self.encoder.fields}
+        for leaf in leaves(self.condition):
+            if isinstance(leaf, Relation):
+                fields = [*fields_of(leaf.left), *fields_of(leaf.right)]
+            else:
+                fields = [leaf.field]
+            for field in fields:
+                if field.key not in kept:
+                    raise FilterError(
+                        f"The filter tests {show(field.name)}, which --fields drops. "
+                        "Add it to the fields, or take it out of the filter."
+                    )
 
     def __repr__(self) -> str:
         return "Filter()"

@@ -11,10 +11,17 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from sparmatch_common.filters.conditions import FieldLeaf
-from sparmatch_common.filters.pieces import Axis, Distances, PatternPieces, Pieces, axis_of, divide
+from sparmatch_common.filters.pieces import (
+    Axis,
+    Distances,
+    Matches,
+    PatternPieces,
+    Pieces,
+    axis_of,
+    divide,
+)
 from sparmatch_common.normal import Slots, Test
 from sparmatch_common.schema import Field
-from sparmatch_common.schema.bits import BitsField
 
 _Set = TypeVar("_Set", bound=Hashable)
 
@@ -122,13 +129,14 @@ class _Patterns(Division[_Joined]):
 
 def division(field: Field, leaves: Collection[FieldLeaf]) -> Division[Any]:
     """The division that these leaves, all on this field, make of it."""
-    own: Axis = (field.name, None)
-    if not isinstance(field, BitsField):
+    own: Axis = (field.key, None)
+    if field.kind not in ("hamming", "tags", "like"):
         return _OneAxis(own, divide(field, leaves))
     by_axis: dict[Axis, list[FieldLeaf]] = {own: []}
     for leaf in leaves:
         by_axis.setdefault(axis_of(leaf), []).append(leaf)
-    return _Patterns({axis: Distances(field, on_it) for axis, on_it in by_axis.items()})
+    pieces = Distances if field.kind == "hamming" else Matches
+    return _Patterns({axis: pieces(field, on_it) for axis, on_it in by_axis.items()})
 
 
 def gather(divisions: Sequence[Division[Any]], expanded: Sequence[Mapping[Axis, int]]) -> list[Row]:

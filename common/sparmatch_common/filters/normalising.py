@@ -6,13 +6,14 @@ from typing import Any
 
 from sparmatch_common.encoding import Encoder
 from sparmatch_common.errors import LimitError
-from sparmatch_common.filters.conditions import Condition, FieldLeaf, Relation, leaves
+from sparmatch_common.filters.conditions import Condition, FieldLeaf, Like, Relation, leaves
 from sparmatch_common.filters.expanding import Expansion, TooLarge
 from sparmatch_common.filters.gathering import Division, Row, division, gather, merge
 from sparmatch_common.filters.mistakes import Mistake
-from sparmatch_common.filters.sizing import Sizes, sizes_for, too_many_alternatives
+from sparmatch_common.filters.sizing import Sizes, sizes_for, too_many_alternatives, with_patterns
 from sparmatch_common.normal import NormalForm
 from sparmatch_common.options import Options
+from sparmatch_common.shape import Column
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,8 +24,14 @@ class _Candidate:
 
 
 def normalise(condition: Condition, encoder: Encoder, options: Options) -> tuple[NormalForm, Sizes]:
-    divisions = _divisions(condition, encoder)
-    best = _smallest_form(condition, divisions, encoder, options)
+    by_column = _leaves_by_column(condition, encoder)
+    divisions = list(map(division, encoder.fields, by_column))
+    longest = [
+        max((len(leaf.glob.steps) for leaf in own if isinstance(leaf, Like)), default=0)
+        for own in by_column
+    ]
+    columns = with_patterns(encoder.columns, longest, options)
+    best = _smallest_form(condition, divisions, columns, options)
     key = encoder.view.digest_key
     alternatives = tuple(
         tuple(field.test(values, key) for field, values in zip(divisions, row, strict=True))
@@ -33,23 +40,27 @@ def normalise(condition: Condition, encoder: Encoder, options: Options) -> tuple
     return NormalForm(alternatives, best.negated), best.sizes
 
 
-def _divisions(condition: Condition, encoder: Encoder) -> list[Division[Any]]:
-    by_field: dict[str, list[FieldLeaf]] = {field.name: [] for field in encoder.fields}
+def _leaves_by_column(condition: Condition, encoder: Encoder) -> list[list[FieldLeaf]]:
+    by_key: dict[str, list[FieldLeaf]] = {field.key: [] for field in encoder.fields}
     for leaf in leaves(condition):
         if isinstance(leaf, Relation):
             raise Mistake(
                 leaf.at,
-                "Comparing two fields, or arithmetic on a field, needs one of the paper's "
-                "protocols. Use --protocol ofsgp, or compare a field with a plain value.",
+                "Comparing two fields, or arithmetic on a field, needs a column of its own. Add "
+                "--reveal, which tells the publisher the expression but not its bounds, or use one "
+                "of the paper's protocols, such as --protocol ofsgp.",
             )
-        by_field[leaf.field.name].append(leaf)
-    return [division(field, by_field[field.name]) for field in encoder.fields]
+        by_key[leaf.field.key].append(leaf)
+    return list(by_key.values())
 
 
 def _smallest_form(
-    condition: Condition, divisions: Sequence[Division[Any]], encoder: Encoder, options: Options
+    condition: Condition,
+    divisions: Sequence[Division[Any]],
+    columns: Sequence[Column],
+    options: Options,
 ) -> _Candidate:
-    smallest_possible = sizes_for(encoder.columns, [], options)
+    smallest_possible = sizes_for(columns, [], options)
     candidates = []
     refusal = too_many_alternatives()
     for rows, negated in _forms(condition, divisions):
@@ -58,7 +69,7 @@ def _smallest_form(
             for row in rows
         ]
         try:
-            sizes = sizes_for(encoder.columns, filled, options)
+            sizes = sizes_for(columns, filled, options)
         except LimitError as error:
             refusal = error
             continue

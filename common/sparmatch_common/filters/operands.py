@@ -9,7 +9,11 @@ from sparmatch_common.filters.terms import Arithmetic, Number, Ref, Term, calcul
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.schema import Field, Value
 from sparmatch_common.schema.bits import BitsField
+from sparmatch_common.schema.characters import fold
 from sparmatch_common.schema.field import Family
+from sparmatch_common.schema.floats import FloatField, nearest_double
+from sparmatch_common.schema.strings import StringField
+from sparmatch_common.schema.times import instant
 from sparmatch_common.schema.wording import show
 
 _HOW_TO_WRITE: dict[Family, str] = {
@@ -17,6 +21,7 @@ _HOW_TO_WRITE: dict[Family, str] = {
     "number": "Write a number, without quotes.",
     "string": "Write a string, in single quotes.",
     "bit string": "Write its 0s and 1s in single quotes.",
+    "date or time": "Write it in single quotes, as in '2024-03-31' or '2024-03-31T09:30:00Z'.",
 }
 # Room for any literal. Without a bound, a short product of constants could take minutes to fold.
 _CONSTANT_BITS = 8 * LIMITS.number_digits
@@ -45,8 +50,12 @@ Operand = Literal | Bound | Computed | Hamming
 
 
 def arithmetic(at: int, operator: str, left: Operand, right: Operand) -> Operand:
+    days_between = operator == "-" and all(
+        isinstance(operand, Bound) and family(operand) == "date or time"
+        for operand in (left, right)
+    )
     for operand in (left, right):
-        if family(operand) not in ("number", None):
+        if family(operand) not in ("number", None) and not days_between:
             raise Mistake(operand.at, f"{describe(operand)}. Use {operator} on numbers only.")
     if is_null(left) or is_null(right):
         return Literal(at, None)
@@ -74,6 +83,42 @@ def hamming(at: int, operands: list[Operand]) -> Operand:
     raise Mistake(at, "HAMMING takes a field and a pattern. Write HAMMING(field, '0110').")
 
 
+def time_literal(at: int, word: str, operands: list[Operand]) -> Literal:
+    """DATE '…' or TIMESTAMP '…'."""
+    match operands:
+        case [Literal(place, str() as text)]:
+            literal = _as_time(place, text)
+            if word == "DATE" and not isinstance(literal.value, int):
+                raise Mistake(place, "This has a time of day. Write TIMESTAMP before it.")
+            return Literal(at, literal.value, is_time=True)
+    raise Mistake(at, f"{word} takes a plain string. Write {word} '2024-03-31'.")
+
+
+def _as_time(at: int, text: str) -> Literal:
+    try:
+        return Literal(at, instant(text), is_time=True)
+    except ValueError as error:
+        raise Mistake(at, f"{show(text)} {error}. {_HOW_TO_WRITE['date or time']}") from None
+
+
+def suited(operand: Operand, other: Operand) -> Operand:
+    """A literal in the form of the values that it is compared with."""
+    field = other.field if isinstance(other, Bound) else None
+    match operand:
+        case Literal(at, str() as text) if family(other) == "date or time":
+            return _as_time(at, text)
+        case Literal(at, str() as text) if _ignores_case(other):
+            return Literal(at, fold(text))
+        case Literal(at, int() | Fraction() as number) if isinstance(field, FloatField):
+            return Literal(at, nearest_double(number)) if family(operand) == "number" else operand
+    return operand
+
+
+def _ignores_case(operand: Operand) -> bool:
+    field = operand.field if isinstance(operand, Bound) else None
+    return isinstance(field, StringField) and field.ignore_case
+
+
 def pattern(field: BitsField, at: int, value: Value) -> int:
     try:
         return int(field.checked(value), 2)
@@ -95,12 +140,19 @@ def as_term(operand: Operand) -> Term:
 def require_one_family(left: Operand, right: Operand) -> None:
     if isinstance(left, Literal) and not isinstance(right, Literal):
         left, right = right, left
+    for operand in (left, right):
+        if family(operand) == "set of tags":
+            problem = f"{describe(operand)}. Ask for one tag at a time, as in 'x' IN field."
+            raise Mistake(operand.at, problem)
     wanted, found = family(left), family(right)
     if wanted == "bit string" and found == "string" and isinstance(right, Literal):
         return
     if wanted is not None and found is not None and wanted != found:
         step = _HOW_TO_WRITE[wanted] if isinstance(right, Literal) else f"Use another {wanted}."
         raise Mistake(right.at, f"{describe(left)}, and cannot be compared with a {found}. {step}")
+    if isinstance(right, Bound) and _ignores_case(left) != _ignores_case(right):
+        problem = "Only one of these fields has ignore_case = true. Give it to both, or to neither."
+        raise Mistake(right.at, problem)
     if isinstance(left, Bound) and isinstance(right, Bound) and wanted == "bit string":
         lengths = left.field.width, right.field.width
         if lengths[0] != lengths[1]:
@@ -119,6 +171,8 @@ def family(operand: Operand) -> Family | None:
             return field.family
         case Literal(_, None):
             return None
+        case Literal(is_time=True):
+            return "date or time"
         case Literal(_, bool()):
             return "truth value"
         case Literal(_, str()):

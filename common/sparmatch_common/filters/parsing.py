@@ -175,5 +175,12 @@ class _Builder(Transformer[Token, Expression]):
     def call(self, function: Token, arguments: tuple[Expression, ...] | None) -> Expression:
         return call(_at(function), function, *(arguments or ()))
 
+    def typed(self, word: Token, text: Token) -> Expression:
+        """DATE and TIMESTAMP are not reserved, since many a field has one of those names."""
+        if word.upper() not in ("DATE", "TIMESTAMP"):
+            problem = "A string does not belong here. Write =, LIKE or another operator before it."
+            raise Mistake(_at(text), problem)
+        return call(_at(word), word, self.string(text))
+
     def list(self, *items: Expression) -> tuple[Expression, ...]:
         return items

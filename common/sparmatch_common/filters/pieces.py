@@ -15,12 +15,20 @@ from typing import Any
 
 import numpy as np
 
-from sparmatch_common.filters.conditions import Among, Compare, Distance, FieldLeaf, IsNull
-from sparmatch_common.normal import Band, Cuts, Members, Slot, Slots, Test
+from sparmatch_common.filters.conditions import (
+    Among,
+    Compare,
+    Distance,
+    FieldLeaf,
+    Has,
+    IsNull,
+    Like,
+)
+from sparmatch_common.normal import Band, Cuts, Members, Slot, Slots, Tag, Test
 from sparmatch_common.schema import Field, Value
 from sparmatch_common.schema.choices import ChoiceField
 from sparmatch_common.schema.exact import Number
-from sparmatch_common.schema.numbers import NumberField
+from sparmatch_common.schema.field import RangeField
 from sparmatch_common.schema.strings import StringField
 
 Axis = tuple[str, Hashable]
@@ -28,7 +36,12 @@ Axis = tuple[str, Hashable]
 
 
 def axis_of(leaf: FieldLeaf) -> Axis:
-    return leaf.field.name, leaf.pattern if isinstance(leaf, Distance) else None
+    match leaf:
+        case Distance(field, pattern) | Has(field, pattern):
+            return field.key, pattern
+        case Like(field, glob):
+            return field.key, glob
+    return leaf.field.key, None
 
 
 class Pieces(ABC):
@@ -52,6 +65,8 @@ class Pieces(ABC):
                     true |= self._compared("=", literal)
             case Compare(_, comparator, literal) | Distance(_, _, comparator, literal):
                 true = self._compared(comparator, literal)
+            case Like() | Has():
+                true = self._compared("=", True)
         return true if truth else self.present ^ true
 
     def _compared(self, comparator: str, literal: Value) -> int:
@@ -102,15 +117,18 @@ class _Choices(Pieces):
 class _Ranges(Pieces):
     """A piece starts at code 0, at each literal, and just above each literal."""
 
-    def __init__(self, field: NumberField, literals: Collection[Any]) -> None:
-        self._starts = _starts(map(field.position, literals), field.high - field.low)
-        super().__init__(field, [field.value(code) for code in self._starts])
+    def __init__(self, field: RangeField, literals: Collection[Any]) -> None:
+        self._position = field.position
+        super().__init__(field, _starts(map(field.position, literals), field.highest))
+
+    def _compared(self, comparator: str, literal: Value) -> int:
+        return super()._compared(comparator, self._position(literal))
 
     def slots(self, chosen: int) -> int:
         return (self._turns(chosen).bit_count() + 1) // 2
 
     def test(self, chosen: int, digest_key: bytes) -> Test:
-        starts = compress(self._starts[1:], self._flags(self._turns(chosen)))
+        starts = compress(self._least[1:], self._flags(self._turns(chosen)))
         return Cuts(bool(chosen & self.null), bool(chosen & 1), tuple(s - 1 for s in starts))
 
 
@@ -174,6 +192,26 @@ class Distances(PatternPieces):
         return bands + [Band(self._pattern, low, end - 1, not every) for low, end in runs]
 
 
+class Matches(PatternPieces):
+    """Whether the one pattern or tag that these leaves name is found, if they name any."""
+
+    def __init__(self, field: Field, leaves: Collection[FieldLeaf]) -> None:
+        self._leaf = next((leaf for leaf in leaves if isinstance(leaf, Like | Has)), None)
+        super().__init__(field, [False, True] if self._leaf else [False])
+
+    def slots(self, chosen: int) -> int:
+        return self._turns(chosen)
+
+    def spell(self, chosen: int, every: bool) -> list[Slot]:
+        inside = not chosen & 1
+        match self._leaf:
+            case Like(field, glob):
+                return [glob.slot(field.character_bits, inside)]
+            case Has(_, bit):
+                return [Tag(bit, inside)]
+        return []
+
+
 def _starts(positions: Iterable[Number], highest: int) -> list[int]:
     starts = {0}
     for position in positions:
@@ -192,7 +230,7 @@ def divide(field: Field, leaves: Collection[FieldLeaf]) -> Pieces:
     match field:
         case ChoiceField():
             return _Choices(field)
-        case NumberField():
+        case RangeField():
             return _Ranges(field, literals)
         case StringField():
             return _Strings(field, literals)

@@ -49,12 +49,14 @@ _FORMS: dict[str, tuple[int, int | None, str]] = {
     "between": (3, 3, "a 1 5"),
     "like": (2, 3, 'a "x%"'),
     "hamming": (2, 2, 'a "0110"'),
+    **dict.fromkeys(("date", "timestamp"), (1, 1, '"2024-03-31"')),
+    **dict.fromkeys(("is-distinct-from", "is-not-distinct-from"), (2, 2, "a 1")),
     **dict.fromkeys(("is-null", "is-not-null", "null?"), (1, 1, "a")),
     **dict.fromkeys(_COMPARATORS, (2, 2, "a 1")),
     **dict.fromkeys(("+", "-"), (1, None, "a 1")),
     **dict.fromkeys(("*", "/", "%"), (2, None, "a 2")),
 }
-_NEVER_SQL = _FORMS.keys() - {"not", "hamming", "+", "-"}
+_NEVER_SQL = _FORMS.keys() - {"not", "hamming", "date", "timestamp", "+", "-"}
 """No SQL has one of these just after a parenthesis."""
 
 
@@ -157,12 +159,16 @@ def _close(closed: _List) -> list[Expression]:
 
 def _node(at: int, operator: str, operands: list[Expression]) -> Expression:
     match operator, operands:
-        case "hamming", _:
+        case "hamming" | "date" | "timestamp", _:
             return call(at, operator, *operands)
         case "is-null" | "null?", _:
             return operation(at, "IS NULL", *operands)
         case "is-not-null", _:
             return operation(at, "NOT", operation(at, "IS NULL", *operands))
+        case "is-distinct-from", _:
+            return operation(at, "IS DISTINCT FROM", *operands)
+        case "is-not-distinct-from", _:
+            return operation(at, "NOT", operation(at, "IS DISTINCT FROM", *operands))
         case "in", [Literal(_, str()), Name()]:
             return operation(at, "IN FIELD", *operands)
         case _, [_, _, *_] if operator in _ARITHMETIC:

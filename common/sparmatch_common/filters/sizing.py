@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from sparmatch_common.errors import InputError, LimitError
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.options import Options
+from sparmatch_common.schema.field import SLOTLESS
 from sparmatch_common.schema.wording import show
 from sparmatch_common.shape import Column
 
@@ -29,6 +30,7 @@ def check_options(options: Options) -> None:
     for name, value, most in (
         ("slots", options.slots, LIMITS.slots),
         ("alternatives", options.alternatives, LIMITS.alternatives),
+        ("as its pattern_length", options.pattern_length, LIMITS.column_bits),
     ):
         if value is not None and (type(value) is not int or not 1 <= value <= most):
             raise InputError(
@@ -43,7 +45,7 @@ def sizes_for(own: Sequence[Column], filled: Sequence[Sequence[int]], options: O
     wanted = {column.kind: options.slots or 1 for column in own}
     for row in filled:
         for column, slots in zip(own, row, strict=True):
-            if slots > column.slots:
+            if slots > column.slots and column.kind not in SLOTLESS:
                 wanted[column.kind] = max(wanted[column.kind], slots)
     if (most := max(wanted.values())) > LIMITS.slots:
         raise LimitError(
@@ -52,11 +54,23 @@ def sizes_for(own: Sequence[Column], filled: Sequence[Sequence[int]], options: O
         )
     columns = tuple(
         column
-        if column.kind == "subset"
+        if column.kind in SLOTLESS
         else column.model_copy(update={"slots": max(column.slots, _rounded(wanted[column.kind]))})
         for column in own
     )
     return Sizes(columns, _rounded(max(len(filled), options.alternatives or 1)))
+
+
+def with_patterns(own: Sequence[Column], longest: Sequence[int], options: Options) -> list[Column]:
+    """`longest` has, for each column, the length of the longest pattern that is tried on it."""
+    beyond = [n for column, n in zip(own, longest, strict=True) if n > column.pattern_length]
+    wanted = _rounded(max([*beyond, options.pattern_length or 1]))
+    return [
+        column.model_copy(update={"pattern_length": min(wanted, column.characters)})
+        if column.kind == "like" and wanted > column.pattern_length
+        else column
+        for column in own
+    ]
 
 
 def too_many_alternatives() -> LimitError:

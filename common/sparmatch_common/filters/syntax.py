@@ -19,6 +19,8 @@ KEYWORDS = {"TRUE": True, "FALSE": False, "NULL": None}
 class Literal:
     at: int
     value: Value | None
+    is_time: bool = False
+    """Whether the value is an instant, in days. Only the checker makes those."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -34,6 +34,15 @@ def above(code: Code, constant: int) -> Wire:
     return chain(links, end=False)
 
 
+def greater(left: Code, right: Code) -> Wire:
+    """Of two codes of one width."""
+    if len(left) == 1:
+        return left[0] & ~right[0]
+    half = len(left) // 2
+    high, low = greater(left[:half], right[:half]), greater(left[half:], right[half:])
+    return high | (same(left[:half], right[:half]) & low)
+
+
 def within(code: Code, test: Cuts) -> Wire:
     def stretch(after: int | None, last: int | None) -> Wire:
         if last is not None and last - 1 == after:

@@ -14,7 +14,9 @@ from sparmatch_common.filters.conditions import (
     Condition,
     Constant,
     Distance,
+    Has,
     IsNull,
+    Like,
     Not,
     Or,
     Relation,
@@ -54,5 +56,9 @@ def _is(record: RecordWires, condition: Condition, truth: bool) -> Wire:
             return record.compared(condition, truth)
         case Distance():
             return record.distance(condition, truth)
+        case Like():
+            return record.like(condition, truth)
+        case Has():
+            return record.has(condition, truth)
         case Relation():
             return relation_wire(record, condition, truth)

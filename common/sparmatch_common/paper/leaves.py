@@ -2,13 +2,14 @@
 
 from sparmatch_common.encoding import Encoder
 from sparmatch_common.errors import LimitError
-from sparmatch_common.filters.conditions import COMPARATORS, Among, Compare, Distance
+from sparmatch_common.filters.conditions import COMPARATORS, Among, Compare, Distance, Has, Like
 from sparmatch_common.filters.pieces import divide
 from sparmatch_common.normal import Cuts, Members, Test
 from sparmatch_common.paper import comparisons, sorting
 from sparmatch_common.paper.circuit import FALSE, TRUE, Wire, inputs
 from sparmatch_common.paper.comparisons import Code
 from sparmatch_common.paper.joining import flat_all, flat_any
+from sparmatch_common.paper.like import matching
 from sparmatch_common.schema import Field
 from sparmatch_common.schema.choices import ChoiceField
 
@@ -25,14 +26,14 @@ class RecordWires:
         offset = 0
         for field, column in zip(encoder.fields, encoder.columns, strict=True):
             bits = inputs(column.bits, offset)
-            self._columns[field.name] = bits[0] if column.nullable else FALSE, bits[-column.width :]
+            self._columns[field.key] = bits[0] if column.nullable else FALSE, bits[-column.width :]
             offset += column.bits
 
     def null(self, field: Field) -> Wire:
-        return self._columns[field.name][0]
+        return self._columns[field.key][0]
 
     def code(self, field: Field) -> Code:
-        return self._columns[field.name][1]
+        return self._columns[field.key][1]
 
     def compared(self, leaf: Compare | Among, truth: bool) -> Wire:
         """Whether the leaf has this truth value. On null it has neither."""
@@ -52,11 +53,22 @@ class RecordWires:
         wire = flat_any(flat_all([reaches[start], ~reaches[stop]]) for start, stop in runs)
         return self._unless_null(leaf.field, wire, holds[leaf.pattern.bit_count()])
 
+    def has(self, leaf: Has, truth: bool) -> Wire:
+        bit = self.code(leaf.field)[-1 - leaf.bit]
+        return self._unless_null(leaf.field, bit if truth else ~bit, not truth)
+
+    def like(self, leaf: Like, truth: bool) -> Wire:
+        code, size = self.code(leaf.field), leaf.field.character_bits
+        characters = [list(code[start : start + size]) for start in range(0, len(code), size)]
+        wire = matching(characters, leaf.glob.slot(size))
+        holds_at_zero = leaf.glob.matches("") == truth
+        return self._unless_null(leaf.field, wire if truth else ~wire, holds_at_zero)
+
     def _test(self, field: Field, test: Test) -> Wire:
         code = self.code(field)
         if isinstance(test, Cuts):
             return comparisons.within(code, test)
-        assert isinstance(test, Members)  # Only a distance has slots, and it never comes here.
+        assert isinstance(test, Members)  # A comparison never lands on a column of patterns.
         if isinstance(field, ChoiceField):
             listed = comparisons.subset(code, test.codes, len(field.choices))
         else:

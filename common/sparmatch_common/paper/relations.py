@@ -14,11 +14,13 @@ from sparmatch_common.paper.leaves import RecordWires
 from sparmatch_common.schema import Field
 from sparmatch_common.schema.bits import BitsField
 from sparmatch_common.schema.choices import ChoiceField
+from sparmatch_common.schema.field import RangeField
+from sparmatch_common.schema.floats import FloatField
 from sparmatch_common.schema.numbers import NumberField
 from sparmatch_common.schema.strings import StringField
 
 _MIRRORED = str.maketrans("<>", "><")
-_INSTEAD = "Use --reveal with the group protocol, or rewrite the filter."
+_INSTEAD = "Use --reveal, or rewrite the filter."
 
 _MOST_PAIRS = 1 << 16
 """Two enums are compared value by value. Past this, no match could be run anyway."""
@@ -33,7 +35,11 @@ _Linear = dict[NumberField | None, Fraction]
 def relation_wire(record: RecordWires, relation: Relation, truth: bool) -> Wire:
     """Whether the relation has this truth value. It has neither if any field in it is null."""
     left, right = relation.left, relation.right
-    if isinstance(left, Ref) and isinstance(right, Ref) and left.field.family != "number":
+    if (
+        isinstance(left, Ref)
+        and isinstance(right, Ref)
+        and not _both_exact(left.field, right.field)
+    ):
         holds = _between_fields(record, relation, left.field, right.field)
     else:
         difference = _linear(Arithmetic("-", left, right), relation.at)
@@ -44,11 +50,19 @@ def relation_wire(record: RecordWires, relation: Relation, truth: bool) -> Wire:
     return flat_all([*present, holds if truth else ~holds])
 
 
+def _both_exact(a: Field, b: Field) -> bool:
+    return isinstance(a, NumberField) and isinstance(b, NumberField)
+
+
 def _between_fields(record: RecordWires, relation: Relation, a: Field, b: Field) -> Wire:
     comparator = relation.comparator
     if comparator in ("=", "<>") and (codes := _comparable_codes(record, a, b)):
         equal = comparisons.same(*codes)
         return equal if comparator == "=" else ~equal
+    if isinstance(a, RangeField) and (codes := _comparable_codes(record, a, b)):
+        first, second = codes if comparator in (">", "<=") else codes[::-1]
+        above = comparisons.greater(first, second)
+        return above if comparator in ("<", ">") else ~above
     asked = "=" if comparator == "<>" else comparator
     if isinstance(b, ChoiceField) and (
         not isinstance(a, ChoiceField) or len(b.choices) < len(a.choices)
@@ -83,7 +97,7 @@ def _comparable_codes(record: RecordWires, a: Field, b: Field) -> tuple[Code, Co
             return _characters(record, a, b), _characters(record, b, a)
         case ChoiceField(choices=own), ChoiceField(choices=other):
             alike = own == other
-        case BitsField(), BitsField():
+        case (BitsField(), BitsField()) | (FloatField(), FloatField()):
             alike = a.width == b.width
         case _:
             alike = a.digested and b.digested

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.characters import is_unicode
 from sparmatch_common.schema.field import Codes, Field, Value, bits_for
 from sparmatch_common.schema.settings import Settings
-from sparmatch_common.schema.strings import is_unicode
 from sparmatch_common.schema.wording import nearest, show
 
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False}
@@ -42,9 +42,44 @@ class BoolField(ChoiceField):
         return np.array(values, dtype=np.uint64)
 
     def _code(self, value: object) -> int:
+        if isinstance(value, str):
+            value = self.from_text(value)
         if not isinstance(value, bool | np.bool_):
             raise ValueError(f"{show(value)} is not a bool. Write true or false.")
         return int(value)
+
+
+class Listed:
+    """The `values` of a field, each with its place in the list."""
+
+    def __init__(self, settings: Settings, owner: str) -> None:
+        values = settings.given.get("values")
+        if not isinstance(values, list | tuple) or not values:
+            raise settings.error(f'{owner} needs its values. List them, as in values = ["a", "b"].')
+        if len(values) > LIMITS.enum_values:
+            raise settings.error(
+                f'{owner} holds at most {LIMITS.enum_values} values. Use type = "string".'
+            )
+        self.places: dict[str, int] = {}
+        for value in values:
+            if not isinstance(value, str) or not is_unicode(value):
+                raise settings.error(f"the value {show(value)} is not text. Put it in quotes.")
+            if value in self.places:
+                raise settings.error(f"the value {show(value)} is listed twice. Remove one.")
+            self.places[str.__str__(value)] = len(self.places)
+
+    def place(self, value: object) -> int:
+        """A `ValueError` says why the value has none."""
+        if not isinstance(value, str):
+            raise ValueError(f"{show(value)} is not a string. Send one of the field's values.")
+        if value not in self.places:
+            near = nearest(value, self.places)
+            hint = "" if near is None else f" (the nearest is {show(near)})"
+            raise ValueError(
+                f"{show(value)} is not among the field's values{hint}. "
+                "Correct it, or use a schema that lists it."
+            )
+        return self.places[value]
 
 
 class EnumField(ChoiceField):
@@ -54,41 +89,17 @@ class EnumField(ChoiceField):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        values = settings.given.get("values")
-        if not isinstance(values, list | tuple) or not values:
-            raise settings.error('an enum needs its values. List them, as in values = ["a", "b"].')
-        if len(values) > LIMITS.enum_values:
-            raise settings.error(
-                f'an enum holds at most {LIMITS.enum_values} values. Use type = "string".'
-            )
-        self._codes: dict[str, int] = {}
-        for value in values:
-            if not isinstance(value, str) or not is_unicode(value):
-                raise settings.error(f"the value {show(value)} is not text. Put it in quotes.")
-            if value in self._codes:
-                raise settings.error(f"the value {show(value)} is listed twice. Remove one.")
-            self._codes[str.__str__(value)] = len(self._codes)
-        self.choices = tuple(self._codes)
-        self.width = bits_for(len(values) - 1)
+        self._listed = Listed(settings, "an enum")
+        self.choices = tuple(self._listed.places)
+        self.width = bits_for(len(self.choices) - 1)
 
     def _settings(self) -> dict[str, object]:
         return {"values": list(self.choices)}
 
     def _read(self, values: Sequence[Any]) -> Codes:
+        places = self._listed.places
         try:
-            codes = [self._codes[value] for value in values]
+            codes = [places[value] for value in values]
         except (KeyError, TypeError):
-            codes = [self._one(self._code, value, row) for row, value in enumerate(values)]
+            codes = [self._one(self._listed.place, value, row) for row, value in enumerate(values)]
         return np.array(codes, dtype=np.uint64)
-
-    def _code(self, value: object) -> int:
-        if not isinstance(value, str):
-            raise ValueError(f"{show(value)} is not a string. Send one of the enum's values.")
-        if value not in self._codes:
-            near = nearest(value, self._codes)
-            hint = "" if near is None else f" (the nearest is {show(near)})"
-            raise ValueError(
-                f"{show(value)} is not among the enum's values{hint}. "
-                "Correct it, or use a schema that lists it."
-            )
-        return self._codes[value]

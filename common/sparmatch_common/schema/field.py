@@ -12,17 +12,20 @@ from numpy.typing import NDArray
 from sparmatch_common.arrays import Bits
 from sparmatch_common.errors import RecordError
 from sparmatch_common.limits import LIMITS
+from sparmatch_common.schema.exact import Number
 from sparmatch_common.schema.settings import Settings
 from sparmatch_common.shape import Column, Kind
 
-Value = bool | int | Fraction | str
+Value = bool | int | Fraction | float | str
 """What a filter compares: a literal, or a field's value in a record."""
 
-Family = Literal["truth value", "number", "string", "bit string"]
+Family = Literal["truth value", "number", "string", "bit string", "date or time", "set of tags"]
 """Values can be compared only within one family."""
 
 Codes = NDArray[np.uint64]
 CODE_BITS = 64
+SLOTLESS: tuple[Kind, ...] = ("subset", "tags")
+"""The kinds whose one test holds any number of values."""
 
 _T = TypeVar("_T")
 
@@ -57,8 +60,18 @@ class Field(ABC):
         self.slots = settings.integer("slots", 1, LIMITS.slots) or 1
 
     @property
+    def key(self) -> str:
+        """Names its column. The name alone may not: a field can have two, and any name."""
+        return f"{type(self).__name__} {self.name}"
+
+    @property
+    def parts(self) -> tuple["Field", ...]:
+        """A field for each of its columns. They all read this one's cells."""
+        return (self,)
+
+    @property
     def column(self) -> Column:
-        slots = 1 if self.kind == "subset" else self.slots
+        slots = 1 if self.kind in SLOTLESS else self.slots
         return Column(kind=self.kind, width=self.width, nullable=self.nullable, slots=slots)
 
     def settings(self) -> dict[str, object]:
@@ -123,6 +136,21 @@ class Field(ABC):
             return convert(value)
         except ValueError as error:
             raise RecordError(str(error), index=index, field=self.name) from None
+
+
+class RangeField(Field):
+    """A field whose codes are in the order of its values."""
+
+    kind: ClassVar[Kind] = "interval"
+
+    @property
+    def highest(self) -> int:
+        """No code is above this."""
+        return (1 << self.width) - 1
+
+    @abstractmethod
+    def position(self, value: Any) -> Number:
+        """Where a value falls among the codes: perhaps between two, or beyond them all."""
 
 
 def bits_for(highest_code: int) -> int:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparmatch_common import jsonio
 from sparmatch_common.schema.exact import NUMERAL, Number, exact, ratio, spell
-from sparmatch_common.schema.field import CODE_BITS, Codes, Field, bits_for
+from sparmatch_common.schema.field import CODE_BITS, Codes, Family, RangeField, bits_for
 from sparmatch_common.schema.settings import Settings
 from sparmatch_common.schema.wording import show
 
@@ -18,20 +18,27 @@ _MAX_UNITS = 10**38
 _SAFE_UNITS = 10**15  # No two decimals of 15 digits have the same nearest double.
 
 
-class NumberField(Field):
-    family = "number"
-    kind = "interval"
+def number_from_text(text: str) -> object:
+    if text == "NA":
+        return None
+    if NUMERAL.fullmatch(text):
+        with suppress(ValueError):
+            return int(text) if text.lstrip("+-").isdigit() else jsonio.number(text)
+    return text
+
+
+class NumberField(RangeField):
+    family: ClassVar[Family] = "number"
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.scale = self._scale(settings)
-        self.unit: int = 10**self.scale
-        self.low = self._bound(settings, "min", -(2**63))
-        self.high = self._bound(settings, "max", 2**63 - 1)
+        self.unit: int = self._unit()
+        self.low, self.high = self._range(settings)
         if self.low > self.high:
-            low, high = spell(self.low, self.scale), spell(self.high, self.scale)
+            low, high = self._spell(self.low), self._spell(self.high)
             raise settings.error(f"min ({low}) is above max ({high}). Correct one of them.")
-        self.width = bits_for(self.high - self.low)
+        self.width = bits_for(self.highest)
         if self.width > CODE_BITS:
             raise settings.error(
                 f"its range needs {self.width} bits, and {CODE_BITS} is the most. "
@@ -41,20 +48,27 @@ class NumberField(Field):
     def value(self, datum: int) -> Number:
         return ratio(datum + self.low, self.unit)
 
+    @property
+    def highest(self) -> int:
+        return self.high - self.low
+
     def position(self, value: Number) -> Number:
-        """Where a value falls among the codes: perhaps between two, or beyond them all."""
         return value * self.unit - self.low
 
     def from_text(self, text: str) -> object:
-        if text == "NA":
-            return None
-        if NUMERAL.fullmatch(text):
-            with suppress(ValueError):
-                return int(text) if text.lstrip("+-").isdigit() else jsonio.number(text)
-        return text
+        return number_from_text(text)
 
     def _scale(self, settings: Settings) -> int:
         return 0
+
+    def _unit(self) -> int:
+        return int(10**self.scale)
+
+    def _range(self, settings: Settings) -> tuple[int, int]:
+        return self._bound(settings, "min", -(2**63)), self._bound(settings, "max", 2**63 - 1)
+
+    def _spell(self, units: int) -> str:
+        return spell(units, self.scale)
 
     def _bound(self, settings: Settings, key: str, default: int) -> int:
         bound = settings.number(key)
@@ -68,7 +82,7 @@ class NumberField(Field):
         return int(units)
 
     def _settings(self) -> dict[str, object]:
-        return {"min": spell(self.low, self.scale), "max": spell(self.high, self.scale)}
+        return {"min": self._spell(self.low), "max": self._spell(self.high)}
 
     def _read(self, values: Sequence[Any]) -> Codes:
         codes, proved = self._read_doubles(values)
@@ -99,18 +113,21 @@ class NumberField(Field):
             code = self.position(exact(value))
         except ValueError as error:
             raise ValueError(f"{show(value)} {error}. Correct the record.") from None
-        if not 0 <= code <= self.high - self.low:
-            side, bound = ("below the min", self.low) if code < 0 else ("above the max", self.high)
-            raise ValueError(
-                f"{show(value)} is {side} of {spell(bound, self.scale)}. "
-                "Correct it, or use a schema with a wider range."
-            )
+        self._require_in_range(value, code)
         if code.denominator != 1:
             raise ValueError(
                 f"{show(value)} {self._too_fine()}. "
                 "Round it, or use a schema with a decimal of a larger scale."
             )
         return int(code)
+
+    def _require_in_range(self, value: object, code: Number) -> None:
+        if not 0 <= code <= self.highest:
+            side, bound = ("below the min", self.low) if code < 0 else ("above the max", self.high)
+            raise ValueError(
+                f"{show(value)} is {side} of {self._spell(bound)}. "
+                "Correct it, or use a schema with a wider range."
+            )
 
     def _too_fine(self) -> str:
         if self.scale == 0:

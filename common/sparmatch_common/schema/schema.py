@@ -2,31 +2,40 @@
 
 import json
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
 
-from sparmatch_common import jsonio
+from sparmatch_common import jsonio, text
 from sparmatch_common.errors import FormatError, RecordError, SchemaError
 from sparmatch_common.jsonio import Record
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.schema.bits import BitsField
+from sparmatch_common.schema.characters import is_unicode
 from sparmatch_common.schema.choices import BoolField, EnumField
 from sparmatch_common.schema.field import Field
+from sparmatch_common.schema.floats import FloatField
 from sparmatch_common.schema.numbers import DecimalField, IntField
+from sparmatch_common.schema.ordered import string_field
+from sparmatch_common.schema.paths import lookup
 from sparmatch_common.schema.settings import Settings
-from sparmatch_common.schema.strings import StringField, is_unicode
 from sparmatch_common.schema.table import Table
+from sparmatch_common.schema.tags import TagsField
+from sparmatch_common.schema.times import DateField, TimestampField
 from sparmatch_common.schema.wording import show, suggest
 
-TYPES: Mapping[str, type[Field]] = {
+TYPES: Mapping[str, Callable[[Settings], Field]] = {
     "bool": BoolField,
     "int": IntField,
     "decimal": DecimalField,
+    "float": FloatField,
+    "date": DateField,
+    "timestamp": TimestampField,
     "enum": EnumField,
-    "string": StringField,
+    "string": string_field,
+    "tags": TagsField,
     "bits": BitsField,
 }
 
@@ -44,6 +53,11 @@ class Schema:
         ).encode()
         if len(self._bytes) > LIMITS.schema_bytes:
             raise SchemaError(_TOO_LARGE)
+        if sum(len(field.parts) for field in self.fields.values()) > LIMITS.schema_fields:
+            raise SchemaError(
+                f'A schema has at most {LIMITS.schema_fields} columns, and match = "like" takes '
+                "two. Keep the fields that filters need: records may carry others."
+            )
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Schema":
@@ -62,9 +76,9 @@ class Schema:
         if len(data) > LIMITS.schema_bytes:
             raise SchemaError(_TOO_LARGE)
         try:
-            document = tomllib.loads(data.decode("utf-8-sig"), parse_float=Decimal)
-        except UnicodeDecodeError:
-            raise SchemaError(f"{name} is not UTF-8. Save it as UTF-8.") from None
+            document = tomllib.loads(text.decode(data), parse_float=Decimal)
+        except FormatError as error:
+            raise SchemaError(f"{name} cannot be read: {error}") from None
         except (ValueError, ArithmeticError, RecursionError) as error:
             raise SchemaError(f"{name} is not valid TOML: {error}. {_EXAMPLE}") from None
         return cls.from_dict(document)
@@ -109,8 +123,9 @@ class Schema:
         for name, field in self.fields.items():
             # After an error, only an earlier one is of interest.
             rows = records if earliest is None else records[: earliest.index]
+            values = [lookup(r, name) for r in rows] if "." in name else [r.get(name) for r in rows]
             try:
-                cells[name] = field.read([record.get(name) for record in rows])
+                cells[name] = field.read(values)
             except RecordError as error:
                 earliest = error
         if earliest is not None:

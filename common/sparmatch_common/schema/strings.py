@@ -1,43 +1,37 @@
 """Strings that are compared for equality: exactly where they fit a code, and by digest if not."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.hmac import HMAC
 from numpy.typing import NDArray
 
+from sparmatch_common.schema.characters import character_codes, fold, is_unicode
 from sparmatch_common.schema.field import CODE_BITS, Codes, Field
 from sparmatch_common.schema.settings import Settings
 from sparmatch_common.schema.wording import show
+from sparmatch_common.shape import Kind
 
 _MAX_LENGTH = 2**31 - 1
-
-
-def is_unicode(text: str) -> bool:
-    """A Python string can hold half a surrogate pair, which has no UTF-8."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        return False
-    return True
 
 
 class StringField(Field):
     type = "string"
     family = "string"
-    kind = "equality"
-    own_settings = ("match", "max_length", "ascii")
+    kind: ClassVar[Kind] = "equality"
+    match: ClassVar[str] = "equals"
+    own_settings = ("match", "max_length", "ascii", "ignore_case", "pattern_length")
     ordered = False
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        settings.choice("match", ("equals",), default="equals")
         self.max_length = settings.integer("max_length", 1, _MAX_LENGTH) or _MAX_LENGTH
         self.ascii = settings.flag("ascii")
-        self._character_bits = 8 if self.ascii else 21
-        exact_width = self.max_length * self._character_bits
+        self.ignore_case = settings.flag("ignore_case")
+        self.character_bits: Literal[8, 21] = 8 if self.ascii else 21
+        exact_width = self.max_length * self.character_bits
         self.digested = exact_width > CODE_BITS
         self.width = min(exact_width, CODE_BITS)
 
@@ -52,12 +46,8 @@ class StringField(Field):
         return _digests(texts, digest_key) if self.digested else self._packed(texts)
 
     def _packed(self, texts: list[str]) -> Codes:
-        """Each character plus one, so that a NUL differs from the zeros that pad the end."""
-        places = np.arange(self.max_length)
-        lengths = np.array([len(text) for text in texts], dtype=np.int64)
-        characters = np.array(texts, dtype=f"U{self.max_length}").view(np.uint32)
-        digits = characters.reshape(-1, self.max_length) + (places < lengths[:, None])
-        shifts = (places[::-1] * self._character_bits).astype(np.uint64)
+        digits = character_codes(texts, self.max_length)
+        shifts = (np.arange(self.max_length)[::-1] * self.character_bits).astype(np.uint64)
         codes: Codes = np.bitwise_or.reduce(digits.astype(np.uint64) << shifts, axis=1)
         return codes
 
@@ -66,8 +56,10 @@ class StringField(Field):
 
     def _settings(self) -> dict[str, object]:
         return {
+            **({"match": self.match} if self.match != "equals" else {}),
             **({"max_length": self.max_length} if self.max_length < _MAX_LENGTH else {}),
             **({"ascii": True} if self.ascii else {}),
+            **({"ignore_case": True} if self.ignore_case else {}),
         }
 
     def _read(self, values: Sequence[Any]) -> NDArray[Any]:
@@ -77,7 +69,7 @@ class StringField(Field):
             and all(map(self._in_alphabet, values))
         ):
             values = [self._one(self._text, value, row) for row, value in enumerate(values)]
-        return np.array(values, dtype=object)
+        return np.array(list(map(fold, values)) if self.ignore_case else values, dtype=object)
 
     def _text(self, value: object) -> str:
         if not isinstance(value, str):

@@ -11,7 +11,7 @@ class Table:
 
     def __init__(self, cells: Mapping[str, Cells], rows: range) -> None:
         self._cells = cells
-        self._rows = rows
+        self._rows = self._all_rows = rows
         self._cache: dict[str, Bits] = {}
 
     def __len__(self) -> int:
@@ -21,14 +21,14 @@ class Table:
         if rows.step not in (None, 1):
             raise ValueError("a slice of a table takes no step")
         part = Table(self._cells, self._rows[rows])
-        part._cache = self._cache
+        part._cache, part._all_rows = self._cache, self._all_rows
         return part
 
     def cells(self, name: str) -> Cells:
         return self._cells[name][self._rows.start : self._rows.stop]
 
-    def cached(self, name: str, encode: Callable[[Cells], Bits]) -> Bits:
-        """`encode(self.cells(name))`, worked out once for all subscriptions and all slices."""
-        if name not in self._cache:
-            self._cache[name] = encode(self._cells[name])
-        return self._cache[name][self._rows.start : self._rows.stop]
+    def cached(self, key: str, encode: Callable[["Table"], Bits]) -> Bits:
+        """`encode(self)`, worked out once for all subscriptions and all slices."""
+        if key not in self._cache:
+            self._cache[key] = encode(Table(self._cells, self._all_rows))
+        return self._cache[key][self._rows.start : self._rows.stop]

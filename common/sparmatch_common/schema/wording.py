@@ -1,6 +1,7 @@
 """Pieces of error messages."""
 
 from collections.abc import Iterable
+from datetime import date
 from decimal import Decimal
 from difflib import get_close_matches
 
@@ -14,7 +15,7 @@ def show(value: object) -> str:
         return str(value).lower()
     if isinstance(value, int) and value.bit_length() > 4 * _QUOTED_CHARACTERS:
         return "a very long number"
-    if not isinstance(value, str | int | float | Decimal):
+    if not isinstance(value, str | int | float | Decimal | date):
         return "null" if value is None else f"a value of type {type(value).__name__}"
     text = repr(value) if isinstance(value, str) else str(value)
     return text if len(text) <= _QUOTED_CHARACTERS else text[:_QUOTED_CHARACTERS] + "…"

@@ -1,0 +1,50 @@
+"""The examples in docs/schemas.md and docs/filters.md."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from sparmatch import FilterError, RecordError, Schema, simulate
+
+DOCS = Path(__file__).parents[2] / "docs"
+SCHEMAS, FILTERS = ((DOCS / name).read_text("utf-8") for name in ("schemas.md", "filters.md"))
+
+
+def block(page, language):
+    return re.search(rf"```{language}\n(.*?)```", page, re.DOTALL)[1]
+
+
+def rows(page):
+    """Those of every table whose second column is "Result"."""
+    tables = re.findall(r"\| Result \|\n\|---\|---\|\n((?:\|.*\n)+)", page)
+    assert tables
+    return [
+        re.fullmatch(r"\| `(.*?)` \| (.*) \|", line).groups()
+        for table in tables
+        for line in table.splitlines()
+    ]
+
+
+@pytest.mark.parametrize(("change", "result"), rows(SCHEMAS))
+def test_schemas(change, result):
+    schema = Schema.from_toml(block(SCHEMAS, "toml").encode())
+    record = {"symbol": "A", "price": 1, "traded": "2024-01-01", "flags": []} | json.loads(change)
+    if result == "fits":
+        assert len(schema.read([record])) == 1
+    else:
+        with pytest.raises(RecordError, match=re.escape(result)):
+            schema.read([record])
+
+
+@pytest.mark.parametrize(("where", "result"), rows(FILTERS))
+def test_filters(where, result):
+    schema = Schema.from_toml(block(FILTERS, "toml").encode())
+    records = [json.loads(block(FILTERS, "json"))]
+    if result.startswith("error: "):
+        with pytest.raises(FilterError, match=re.escape(result.removeprefix("error: "))):
+            simulate(schema, where, records)
+    else:
+        verdicts = simulate(schema, where, records, reveal="--reveal" in result)
+        assert verdicts == [result.startswith("match")]
