@@ -9,7 +9,7 @@ import logging
 import sqlite3
 from dataclasses import dataclass
 
-from sparmatch_common.encoding import ENCODING
+from sparmatch_common.encoding import ENCODING, UNICODE
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
 from sparmatch_publisher.home import Home, Topic, new_epoch
@@ -17,7 +17,7 @@ from sparmatch_publisher.runs import Run, split_keys
 
 log = logging.getLogger("sparmatch")
 
-_ENCODER = str(ENCODING)
+_ENCODER = f"{ENCODING} {UNICODE}"
 
 
 @dataclass(frozen=True)
