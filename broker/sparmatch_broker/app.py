@@ -5,7 +5,8 @@ from fastapi import FastAPI
 from sparmatch_broker.routes import operating, publishing, subscribing
 from sparmatch_broker.routes.context import Broker
 from sparmatch_broker.store.database import Database
-from sparmatch_common.io.web import make_app
+from sparmatch_broker.throttling import Throttle
+from sparmatch_common.io.web import make_app, running
 from sparmatch_common.limits import LIMITS, Limits
 
 _DESCRIPTION = """\
@@ -23,8 +24,12 @@ def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
             return limits.batch_bytes
         return limits.json_bytes
 
-    app = make_app("The sparmatch broker", _DESCRIPTION, body_limit)
-    app.state.broker = Broker(database, limits)
+    broker = Broker(database, limits)
+    app = make_app(
+        "The sparmatch broker", _DESCRIPTION, body_limit, lambda _: running(broker.sweeper.run())
+    )
+    app.state.broker = broker
+    app.add_middleware(Throttle, limits=limits)
     for router in (publishing.router, subscribing.invited, subscribing.router, operating.router):
         app.include_router(router)
     return app

@@ -1,6 +1,6 @@
 """Every limit on input, in one place. Each is checked before the memory that it guards is spent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 KIB = 1 << 10
 MIB = 1 << 20
@@ -21,18 +21,31 @@ class Limits:
     alternatives: int = 256
     depth: int = 256
 
-    # The service. An operator can change these.
+    # A daemon's or a client's own.
+    json_bytes: int = 4 * MIB
+    daemon_bytes: int = 32 * MIB
+    reply_bytes: int = 512 * MIB
+
+    # The broker's. An operator can change these.
     share_bytes: int = 64 * MIB
     payload_bytes: int = 16 * MIB
     batch_bytes: int = 128 * MIB
     batch_messages: int = 4096
-    json_bytes: int = 4 * MIB
-    daemon_bytes: int = 32 * MIB
     deposit_bytes: int = 256 * MIB
+    topics_per_name: int = 10_000
+    invites_per_topic: int = 100_000
     subscriptions_per_invite: int = 1024
     subscriptions_per_topic: int = 10_000
+    connections: int = 20_000
+    connections_per_token: int = 256
+    requests_per_second: int = 2000
     retention_seconds: int = 7 * DAY
     retention_bytes: int = 2048 * MIB
+    parked_bytes: int = 2048 * MIB
+    idle_seconds: int = 30 * DAY
 
 
 LIMITS = Limits()
+
+_NAMES = [field.name for field in fields(Limits)]
+ADJUSTABLE = tuple(_NAMES[_NAMES.index("share_bytes") :])

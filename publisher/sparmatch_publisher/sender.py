@@ -3,7 +3,7 @@
 import asyncio
 from asyncio import to_thread
 
-from sparmatch_common.errors import BrokerError, NotFoundError
+from sparmatch_common.errors import BrokerError, LimitError, NotFoundError
 from sparmatch_common.io.files import Turn
 from sparmatch_common.io.link import Link
 from sparmatch_common.keys import Secret
@@ -39,14 +39,16 @@ class Sender:
         self._state: TopicState | None = None
         self._audience: Audience | None = None
 
-    async def register(self) -> None:
+    async def register(self) -> TopicState:
         counters, keys = self.outbox.counters(), self.topic.keys
         new = NewTopic(
             name=self.topic.name,
             sealed_schema=seal(keys.schema_key, self.topic.schema_text, self.topic.id),
             head=keys.head(counters.epoch, counters.accepted),
         )
-        await self.link.send("PUT", self._path, new)
+        state = await self.link.ask(TopicState, "PUT", self._path, new)
+        keys.identity.verify_head(state.head)
+        return state
 
     async def register_invite(self, secret: Secret) -> None:
         new = NewInvite(admission=token_digest(admission_token(secret)))
@@ -65,14 +67,23 @@ class Sender:
         """Holds the home against the broker's head. Nothing may be frozen before this."""
         if self._limits is None:
             async with self._turn.taken():
-                try:
-                    status = await self.status(self.link)
-                except NotFoundError:
-                    await self.register()
-                    status = await self.status(self.link)
-                await to_thread(self.outbox.reconcile, status.head)
-                self._state, self._limits = status, status.limits
+                self._limits = await self._catch_up()
         return self._limits
+
+    async def _catch_up(self) -> BatchLimits:
+        """Brings whichever is behind up to date: this home, or a broker that was restored."""
+        try:
+            status = await self.status(self.link)
+        except NotFoundError:
+            await self.register()
+            status = await self.status(self.link)
+        await to_thread(self.outbox.reconcile, status.head)
+        self._state, self._audience = status, None
+        own = self.outbox.counters()
+        if (status.head.epoch, status.head.sequence) != (own.epoch, own.accepted):
+            self._state = await self.register()
+            await self._roster()
+        return status.limits
 
     async def flush(self, ticket: int | None = None) -> None:
         """Returns once the broker has the run with this ticket, and all before it, on disk."""
@@ -82,7 +93,14 @@ class Sender:
             while frozen := await to_thread(self.outbox.oldest):
                 if ticket is not None and frozen.ticket > ticket:
                     return
-                fruitless = 0 if await self._send_some(frozen, limits) else fruitless + 1
+                try:
+                    fruitless = 0 if await self._send_some(frozen, limits) else fruitless + 1
+                except (NotFoundError, LimitError):
+                    if fruitless > _FRUITLESS_BATCHES // 2:
+                        raise
+                    # The broker has started again, from an old backup or with other limits.
+                    limits = self._limits = await self._catch_up()
+                    fruitless += _FRUITLESS_BATCHES // 4
                 if fruitless > _FRUITLESS_BATCHES:
                     raise BrokerError(
                         "The broker keeps changing its roster and takes no batch. "
@@ -114,11 +132,23 @@ class Sender:
         # Another process may have revoked an invite. That must count even if the broker hides it.
         endings = self._home.endings(self.topic.id)
         if known is None or (known.version, known.endings) != (version, endings):
-            roster = await self.link.ask(Roster, "GET", f"{self._path}/roster")
+            roster = await self._roster()
             budget = max(limits.batch_bytes - limits.payload_bytes, limits.batch_bytes // 2)
             known = await to_thread(admit, self._home, self.topic, roster, budget, known)
             self._audience = known
         return known
+
+    async def _roster(self) -> Roster:
+        """A restored broker may lack an invite, or a revocation. It is told them again."""
+        roster = await self.link.ask(Roster, "GET", f"{self._path}/roster")
+        admitting = set(roster.invites)
+        invites = self._home.invites(self.topic.id).values()
+        wrong = [invite for invite in invites if invite.revoked == (invite.id in admitting)]
+        for invite in wrong:
+            await (
+                self.revoke(invite.id) if invite.revoked else self.register_invite(invite.secret)
+            )
+        return await self.link.ask(Roster, "GET", f"{self._path}/roster") if wrong else roster
 
     def close(self) -> None:
         self._turn.close()

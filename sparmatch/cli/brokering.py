@@ -1,11 +1,13 @@
 """The operator's commands."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sparmatch.cli.shared import Host, Port
+from sparmatch.cli.shared import Host, Port, counted, say
+from sparmatch_common.errors import InputError
 
 if TYPE_CHECKING:
     from sparmatch_broker.store.database import Database
@@ -29,18 +31,52 @@ def _database(data: Path | None) -> "Database":
 
 
 @broker.command()
-def serve(data: Data = None, host: Host = "127.0.0.1", port: Port = 8750) -> None:
+def serve(
+    data: Data = None,
+    host: Host = "127.0.0.1",
+    port: Port = 8750,
+    tls_certificate: Annotated[
+        Path | None,
+        typer.Option(envvar="SPARMATCH_TLS_CERTIFICATE", help="Serve HTTPS, with this."),
+    ] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(envvar="SPARMATCH_TLS_KEY", help="The certificate's key.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Change a limit. (SPARMATCH_LIMIT_NAME)"),
+    ] = None,
+) -> None:
     """Run the broker until it is stopped.
 
-    Example: sparmatch broker serve --data ./broker
+    Example: sparmatch broker serve --data ./broker --limit retention_seconds=30d
     """
-    from contextlib import closing
-
+    from sparmatch_broker import settings
     from sparmatch_broker.app import create_app
     from sparmatch_common.io import serving
 
+    if (tls_certificate is None) != (tls_key is None):
+        raise InputError("TLS needs both --tls-certificate and --tls-key.")
+    tls = serving.Tls(tls_certificate, tls_key) if tls_certificate and tls_key else None
+    limits = settings.limits(limit or ())
     with closing(_database(data)) as database:
-        serving.serve(create_app(database), host, port)
+        serving.serve(create_app(database, limits), host, port, tls, limits.connections)
+
+
+@broker.command()
+def certificate(
+    hosts: Annotated[list[str], typer.Argument(help="The names or addresses that clients use.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the three files.")],
+) -> None:
+    """Make a private authority, and a certificate from it for the broker.
+
+    Example: sparmatch broker certificate broker.example --out ./tls
+    """
+    from sparmatch_broker.certificates import AUTHORITY, CERTIFICATE, KEY, create
+
+    create(out, hosts)
+    say(f"Serve with --tls-certificate {out / CERTIFICATE} --tls-key {out / KEY}")
+    say(f"Give clients {out / AUTHORITY}, for SPARMATCH_CA.")
 
 
 @broker.command()
@@ -57,9 +93,40 @@ def token(
 
     Example: export SPARMATCH_TOKEN=$(sparmatch broker token vendor --data ./broker)
     """
-    from contextlib import closing
-
     from sparmatch_broker.store import tokens
 
     with closing(_database(data)) as database:
         print(tokens.issue(database, name, "operator" if operator else "publisher"))
+
+
+@broker.command("tokens")
+def list_tokens(data: Data = None) -> None:
+    """List the tokens: id, role, when made, and name.
+
+    Example: sparmatch broker tokens --data ./broker
+    """
+    from datetime import UTC, datetime
+
+    from sparmatch_broker.store import tokens
+
+    with closing(_database(data)) as database:
+        for each in tokens.issued(database):
+            made = datetime.fromtimestamp(each.created, UTC)
+            print(f"{each.id}  {each.role:<9}  {made:%Y-%m-%dT%H:%MZ}  {each.name}")
+
+
+@broker.command()
+def revoke_token(
+    token: Annotated[
+        str, typer.Argument(metavar="ID_OR_NAME", help="A name means all its tokens.")
+    ],
+    data: Data = None,
+) -> None:
+    """Revoke a token, at once. Its topics stay, for the next token under that name.
+
+    Example: sparmatch broker revoke-token 3fa09c11b2de --data ./broker
+    """
+    from sparmatch_broker.store import tokens
+
+    with closing(_database(data)) as database:
+        say(f"Revoked {counted(tokens.revoke(database, token), 'token')}.")

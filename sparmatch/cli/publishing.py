@@ -12,7 +12,6 @@ from sparmatch.cli.shared import (
     Port,
     SchemaFile,
     Topic,
-    byte_size,
     counted,
     input_path,
     publisher_settings,
@@ -89,6 +88,8 @@ def create_pad(
 
     Example: sparmatch pad create ticker /media/stick/fund.pad --size 2GB
     """
+    from sparmatch_common.io.arguments import byte_size
+
     with sparmatch.Publisher(**settings) as publisher:
         id = publisher.create_pad(topic, file, byte_size(size))
     say(f"Made the pad {id}. Carry {file} to the subscriber, who passes it to `subscribe --pad`.")

@@ -66,6 +66,8 @@ _CLIENT = {
     "home": (Path, "The folder with this client's keys and state. (SPARMATCH_HOME)"),
     "broker": (str, "The broker's address, over the one in a home or invite. (SPARMATCH_BROKER)"),
     "patience": (float, "Seconds to wait for a broker that is away: 60. (SPARMATCH_PATIENCE)"),
+    "ca": (Path, "A private authority's certificate, to trust for the broker. (SPARMATCH_CA)"),
+    "allow_http": (bool, "Use plain HTTP beyond this machine. (SPARMATCH_ALLOW_HTTP)"),
 }
 subscriber_settings = flag_group("settings", "Settings", **_CLIENT)
 publisher_settings = flag_group(
@@ -101,15 +103,6 @@ def text_or_file(argument: str) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except FormatError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-
-
-def byte_size(text: str) -> int:
-    from pydantic import ByteSize, TypeAdapter, ValidationError
-
-    try:
-        return int(TypeAdapter(ByteSize).validate_python(text))
-    except ValidationError:
-        raise InputError(f"{text!r} is not a size. Write it like 4096, 500MB or 2GiB.") from None
 
 
 def input_path(file: Path | None) -> Path | None:

@@ -1,5 +1,8 @@
 """The subscriber's commands."""
 
+import math
+import os
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +21,7 @@ from sparmatch.cli.shared import (
     subscriber_settings,
     text_or_file,
 )
+from sparmatch_common.errors import InputError
 
 _PANEL = "Subscribe"
 _GAP_EXIT = 3
@@ -68,6 +72,14 @@ def receive(
     drain: Annotated[
         bool, typer.Option("--drain", help="Exit once all that is published so far is handed over.")
     ] = False,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="WHEN",
+            help="Replay from a sequence, an ISO 8601 time, or a time ago such as 15m.",
+        ),
+    ] = None,
     *,
     settings: Given,
 ) -> None:
@@ -79,13 +91,15 @@ def receive(
 
     from sparmatch.cli.running import run_until_stopped
 
-    gaps = 0
+    gaps, replay = 0, None if start is None else _when(start)
+    if not drain and "SPARMATCH_PATIENCE" not in os.environ:
+        settings.setdefault("patience", math.inf)  # A listener outlasts any outage.
 
     async def run() -> None:
         nonlocal gaps
         async with (
             sparmatch.AsyncSubscriber(**settings) as subscriber,
-            aclosing(subscriber.receive(name, count=count, drain=drain)) as items,
+            aclosing(subscriber.receive(name, count=count, drain=drain, start=replay)) as items,
         ):
             async for item in items:
                 print_json(item.to_dict())
@@ -96,6 +110,21 @@ def receive(
         raise typer.Exit(_GAP_EXIT)
     if not finished and (drain or count is not None):
         raise typer.Exit(1)
+
+
+def _when(text: str) -> int | datetime:
+    from sparmatch_common.io.arguments import seconds
+
+    try:
+        if text.isascii() and text.isdigit():
+            return int(text)
+        if text.endswith(tuple("smhd")):
+            return datetime.now(UTC) - timedelta(seconds=seconds(text))
+        return datetime.fromisoformat(text)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{text!r} is no place to start from. Write it like 1200, 2026-03-01T09:30Z or 15m."
+        ) from None
 
 
 @commands.command(rich_help_panel=_PANEL)

@@ -5,6 +5,7 @@ from asyncio import to_thread
 from collections.abc import AsyncGenerator, Generator
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -100,6 +101,7 @@ class AsyncSubscriber:
         count: int | None = None,
         drain: bool = False,
         timeout: float | None = None,
+        start: int | datetime | None = None,
     ) -> AsyncGenerator[Item, None]:
         """Yields messages and gaps in order, and keeps shares in stock meanwhile.
 
@@ -107,13 +109,16 @@ class AsyncSubscriber:
         raised, or broke out of the loop, comes again. It stops after `count` messages; with
         `drain`, once all that was published before the call is handed over; and after `timeout`
         seconds without an item.
+
+        `start` replays from a sequence or a time, as far as the broker's retention reaches. It only
+        goes back: nothing that has yet to be acknowledged is skipped.
         """
         if count is not None:
             require_whole("count", count, 0)
         if timeout is not None:
             require_seconds("timeout", timeout)
         receiver = self.receiver(name)
-        handled = (await receiver.progress()).acknowledged
+        handled = await _starting_after(receiver, start)
         goal = (await receiver.status()).head.sequence if drain else None
         left = float("inf") if count is None else count
         quiet_since = time.monotonic()
@@ -194,7 +199,7 @@ class AsyncSubscriber:
             mismatches=progress.mismatches if progress else 0,
         )
         try:
-            status = await receiver.status(receiver.link.hurried())
+            status = await receiver.glance()
             pad = receiver.stockist.pad
         except SparmatchError as error:
             return replace(report, problem=str(error))
@@ -230,6 +235,19 @@ class AsyncSubscriber:
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
+
+
+async def _starting_after(receiver: Receiver, start: int | datetime | None) -> int:
+    progress = await receiver.progress()
+    if start is None:
+        return progress.acknowledged
+    if isinstance(start, datetime):
+        time = start.replace(tzinfo=start.tzinfo or UTC).timestamp()
+        after = await receiver.position(max(0, time))
+    else:
+        require_whole("start", start, 0, MAX_SEQUENCE)
+        after = start - 1
+    return min(max(after, progress.start - 1), progress.acknowledged)
 
 
 class Subscriber(Blocking[AsyncSubscriber]):

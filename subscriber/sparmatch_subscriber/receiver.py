@@ -3,15 +3,16 @@
 import asyncio
 import logging
 from asyncio import to_thread
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from functools import cached_property
 
-from sparmatch_common.errors import BrokerError, EndedError, InputError, SparmatchError
-from sparmatch_common.io.link import Connections, Link
+from sparmatch_common.errors import AccessError, BrokerError, EndedError, InputError, SparmatchError
+from sparmatch_common.io.link import Connections
 from sparmatch_common.wire.messages import (
     Acknowledgement,
     Head,
     NewSubscription,
+    Position,
     RefusalReason,
     SubscriptionStatus,
     token_digest,
@@ -72,22 +73,49 @@ class Receiver:
     async def progress(self) -> Progress:
         """Where receiving goes on from. An interrupted `subscribe` is finished first."""
         while (progress := self._home.progress(self.id)) is None:
-            if self._home.id_of(self.subscription.name) != self.id:
-                raise EndedError(
-                    f"The subscription {self.subscription.name!r} has ended: it was unsubscribed. "
-                    "Subscribe again."
-                )
+            self._require_own()
             await self.post()
         return progress
 
-    async def status(self, link: Link | None = None, **query: float) -> SubscriptionStatus:
-        reply = await (link or self.link).ask(SubscriptionStatus, "GET", self._path, None, **query)
-        return self._checked(reply)
+    def _require_own(self) -> None:
+        if self._home.id_of(self.subscription.name) != self.id:
+            raise EndedError(
+                f"The subscription {self.subscription.name!r} has ended: it was unsubscribed. "
+                "Subscribe again."
+            )
+
+    async def _get(self, route: str, **query: float) -> bytes:
+        """A broker that was restored from a backup may not know the subscription. Then the same
+        request is posted again, which works once the publisher has put its invite back."""
+        async with aclosing(self.link.waiting()) as attempts:
+            async for _ in attempts:
+                try:
+                    return await self.link.send("GET", self._path + route, None, **query)
+                except AccessError:
+                    self._require_own()
+                with suppress(AccessError):
+                    await self.post()
+                    return await self.link.send("GET", self._path + route, None, **query)
+        raise AccessError(
+            f"The broker knows neither the subscription {self.subscription.name!r} nor its invite. "
+            "If it was restored from a backup, the next publish mends that. Otherwise ask the "
+            "publisher for a new invite."
+        )
+
+    async def status(self, **query: float) -> SubscriptionStatus:
+        return self._checked(self.link.parse(SubscriptionStatus, await self._get("", **query)))
+
+    async def glance(self) -> SubscriptionStatus:
+        """The status, without waiting for a broker that is away."""
+        return self._checked(await self.link.hurried().ask(SubscriptionStatus, "GET", self._path))
+
+    async def position(self, time: float) -> int:
+        """The sequence after which everything since this time lies."""
+        return self.link.parse(Position, await self._get("/position", before=time)).sequence
 
     async def poll(self, after: int, wait: float, limit: int) -> Parcel:
         """The next parcel, which may be empty. Raises EndedError after the last one."""
-        query = {"after": after, "wait": round(wait, 3), "limit": limit}
-        frame = await self.link.send("GET", f"{self._path}/messages", None, **query)
+        frame = await self._get("/messages", after=after, wait=round(wait, 3), limit=limit)
         parcel = await to_thread(self._inbox.open, frame, after)
         status = self._checked(parcel.status)
         for sequence in parcel.mismatches:
@@ -115,7 +143,8 @@ class Receiver:
         """Tops up in the background if the stock is low. Raises what the last attempt raised."""
         if self._stocking and self._stocking.done():
             finished, self._stocking = self._stocking, None
-            finished.result()
+            with suppress(AccessError):  # From before the request was posted again.
+                finished.result()
         if self._stocking is None and self.stockist.shortfall(status.stock):
             self._stocking = asyncio.create_task(self.top_up(status))
         return self._stocking
@@ -149,7 +178,7 @@ class Receiver:
         await self.link.send("DELETE", self._path)
 
     def why_ended(self, status: SubscriptionStatus) -> str:
-        why = "it was unsubscribed, or the broker dropped it. Unsubscribe, and subscribe again"
+        why = "it was unsubscribed, or idle for too long. Unsubscribe, and subscribe again"
         if status.refusal:
             why = _REFUSALS[status.refusal.reason]
         return f"The subscription {self.subscription.name!r} has ended: {why}."

@@ -34,7 +34,7 @@ async def _watch(subscriber: AsyncSubscriber, name: str) -> None:
     while True:
         try:
             receiver = subscriber.receiver(name)
-            status = await receiver.status(None, **query)
+            status = await receiver.status(**query)
             if stocking := receiver.restock(status):
                 await asyncio.wait([stocking])
             query = {"after": status.head.sequence, "wait": _WATCH_SECONDS}

@@ -84,8 +84,10 @@ def wire(monkeypatch):
 
     async def recording(client, request, **options):
         response = await send(client, request, **options)
+        await response.aread()
         exchanges.append(Exchange(request, response))
-        return response
+        stream = httpx.ByteStream(response.content)
+        return httpx.Response(response.status_code, headers=response.headers, stream=stream)
 
     monkeypatch.setattr(httpx.AsyncClient, "send", recording)
     return exchanges

@@ -1,24 +1,25 @@
 """What the routes share."""
 
-from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from fastapi import Depends, Path, Request
 
 from sparmatch_broker.metrics import Metrics
 from sparmatch_broker.store.database import Database
+from sparmatch_broker.sweeping import Sweeper
 from sparmatch_broker.waking import Waker
 from sparmatch_common.limits import Limits
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import ID_PATTERN
 
 
-@dataclass(frozen=True)
 class Broker:
-    database: Database
-    limits: Limits
-    waker: Waker = field(default_factory=Waker)
-    metrics: Metrics = field(default_factory=Metrics)
+    def __init__(self, database: Database, limits: Limits) -> None:
+        self.database = database
+        self.limits = limits
+        self.waker = Waker()
+        self.sweeper = Sweeper(database, limits, self.waker)
+        self.metrics = Metrics()
 
 
 async def _broker(request: Request) -> Broker:

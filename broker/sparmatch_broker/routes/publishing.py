@@ -32,8 +32,10 @@ Owner = Annotated[str, Depends(_owner)]
 async def create_topic(
     broker: ThisBroker, owner: Owner, topic: PathId, new: NewTopic
 ) -> TopicState:
-    """Register a topic. If it is already there, nothing changes."""
-    return await to_thread(topics.create, broker.database, owner, topic, new)
+    """Register a topic. If it is already there, only a head that is not behind is taken."""
+    state = await to_thread(topics.create, broker.database, broker.limits, owner, topic, new)
+    broker.waker.wake(topic)
+    return state
 
 
 @router.get("")
@@ -53,7 +55,7 @@ async def add_invite(
     broker: ThisBroker, owner: Owner, topic: PathId, invite: PathId, new: NewInvite
 ) -> None:
     """Admit whoever shows the token with this digest."""
-    await to_thread(topics.add_invite, broker.database, owner, topic, invite, new)
+    await to_thread(topics.add_invite, broker.database, broker.limits, owner, topic, invite, new)
 
 
 @router.post("/revocations", status_code=204)
@@ -82,5 +84,6 @@ async def submit_batch(
     state, count = await to_thread(accept)
     broker.metrics.received.inc(len(frame))
     broker.metrics.accepted.inc(count)
+    broker.sweeper.grown(topic)
     broker.waker.wake(topic)
     return state

@@ -5,7 +5,7 @@ from asyncio import to_thread
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
 from sparmatch_broker.store import deliveries, stock, subscriptions
@@ -20,6 +20,7 @@ from sparmatch_common.wire.messages import (
     Admission,
     DepositHeader,
     NewSubscription,
+    Position,
     SubscriptionStatus,
 )
 
@@ -28,7 +29,9 @@ router = APIRouter(prefix="/v1/subscriptions/{subscription}", tags=["subscriptio
 
 
 async def _own(broker: ThisBroker, token: Bearer, subscription: PathId) -> Subscription:
-    return await to_thread(subscriptions.authenticate, broker.database, subscription, token)
+    return await to_thread(
+        subscriptions.authenticate, broker.database, broker.limits, subscription, token
+    )
 
 
 Own = Annotated[Subscription, Depends(_own)]
@@ -73,7 +76,8 @@ async def unsubscribe(broker: ThisBroker, own: Own) -> None:
 @router.post("/deposits", openapi_extra=FRAME_BODY)
 async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
     """Store shares ahead of the messages, and decide what was parked for want of them."""
-    frame = await request.body()
+    # A subscriber is the least trusted caller, so it may not make the broker hold much.
+    frame = await web.body_within(request, stock.largest_deposit(broker.limits, own))
 
     def deposit() -> SubscriptionStatus:
         header, parts = frames.unpack(frame, DepositHeader)
@@ -97,6 +101,7 @@ async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> Subs
 async def fetch_messages(
     broker: ThisBroker,
     own: Own,
+    token: Bearer,
     request: Request,
     after: web.After = None,
     wait: web.Wait = 0,
@@ -109,9 +114,17 @@ async def fetch_messages(
     """
     if web.wants_events(request):
         start = after if last_event_id is None else last_event_id
-        return web.event_stream(request, _events(broker, own, start, limit))
+        return web.event_stream(request, _events(broker, own.id, token, start, limit))
     delivery = await web.unless_closing(request, _next_delivery(broker, own, after, limit, wait))
     return Response(delivery.to_frame(), media_type=frames.MEDIA_TYPE)
+
+
+@router.get("/position")
+async def find_position(
+    broker: ThisBroker, own: Own, before: Annotated[float, Query(ge=0, le=1e12)]
+) -> Position:
+    """The `after` from which to fetch all that has arrived since a time, in Unix seconds."""
+    return Position(sequence=await to_thread(deliveries.last_before, broker.database, own, before))
 
 
 @router.post("/ack", status_code=204)
@@ -143,10 +156,11 @@ async def _next_delivery(
 
 
 async def _events(
-    broker: Broker, own: Subscription, after: int | None, most: int
+    broker: Broker, id: str, token: str, after: int | None, most: int
 ) -> AsyncIterator[tuple[int, bytes] | None]:
     told = -1
     while True:
+        own = await _own(broker, token, id)  # An open stream is a sign of life too.
         wait = 0 if told < 0 else web.KEEP_ALIVE_SECONDS
         delivery = await _next_delivery(broker, own, after, most, wait, told)
         through, status = delivery.header.through, delivery.header.status

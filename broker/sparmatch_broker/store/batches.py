@@ -56,7 +56,8 @@ class _Outcome:
 def accept(database: Database, owner: str, topic_id: str, batch: Batch) -> tuple[TopicState, bool]:
     """The topic's state afterwards, and whether this call stored the batch.
 
-    A batch is not stored if its roster is stale, or if the head has passed its first sequence.
+    A batch is not stored if its roster is stale, or if the head has passed its first sequence. One
+    that starts past the head leaves a hole, which reaches the subscribers as a gap.
     """
     # Matching takes time, so it is done before the write lock is taken.
     with database.reading() as db:
@@ -78,9 +79,6 @@ def _decide(db: Connection, topic: Topic, batch: Batch) -> _Outcome:
     outcome = _Outcome()
     for section, data in zip(batch.header.sections, batch.sections, strict=True):
         member = members[section.subscription]
-        if batch.header.first > topic.head.sequence + 1:
-            hole = {"first": topic.head.sequence + 1, "last": batch.header.first - 1}
-            outcome.add_gap({"subscription": member.id, **hole}, "lost")
         if section.count:
             _decide_section(db, outcome, batch, member, data)
     return outcome

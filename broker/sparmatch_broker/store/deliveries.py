@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from sparmatch_broker.store import stock, subscriptions, topics
 from sparmatch_broker.store.database import Database
@@ -67,6 +67,16 @@ def _status(
         ended=subscription.final is not None,
         refusal=subscription.refusal,
     )
+
+
+def last_before(database: Database, subscription: Subscription, time: float) -> int:
+    """The last sequence that surely arrived before this time."""
+    with database.reading() as db:
+        topic = topics.find(db, subscription.topic)
+        if time <= topic.expired_at:
+            return 0
+        earlier = (payloads.c.topic == topic.id) & (payloads.c.arrived < time)
+        return db.scalar(select(func.max(payloads.c.last)).where(earlier)) or topic.expired
 
 
 def collect(database: Database, limits: Limits, id: str, after: int | None, most: int) -> Delivery:

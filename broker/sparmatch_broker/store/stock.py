@@ -12,11 +12,12 @@ from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.subscriptions import Subscription
 from sparmatch_broker.store.tables import PAGE_BYTES, decided, deposits, parked
 from sparmatch_common.errors import ConflictError, LimitError
-from sparmatch_common.limits import Limits
+from sparmatch_common.limits import MIB, Limits
 from sparmatch_common.wire.frames import Buffer
 from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, Stock
 
 _FRAMING_BYTES = 256
+_DEPOSIT_BYTES = 16 * MIB
 
 _IN_EPOCH = (deposits.c.subscription == bindparam("id")) & (deposits.c.epoch == bindparam("epoch"))
 _STOCKED = select(deposits.c.last).where(_IN_EPOCH).order_by(deposits.c.last.desc()).limit(1)
@@ -59,6 +60,11 @@ def deposited(
     return shares if len(shares) == length else None
 
 
+def largest_deposit(limits: Limits, subscription: Subscription) -> int:
+    one = subscription.decider.subscriber_bytes + _FRAMING_BYTES
+    return min(limits.batch_bytes, max(_DEPOSIT_BYTES, one))
+
+
 def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Head) -> Stock | None:
     if subscription.decider.standing:
         return None
@@ -76,7 +82,11 @@ def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Hea
     else:
         furthest = subscription.final
     room = max(0, min(furthest, MAX_SEQUENCE - 1) - next + 1)
-    room = min(room, (limits.batch_bytes - _FRAMING_BYTES) // subscription.decider.subscriber_bytes)
+    room = min(
+        room,
+        (largest_deposit(limits, subscription) - _FRAMING_BYTES)
+        // subscription.decider.subscriber_bytes,
+    )
     return Stock(head=head, next=min(next, MAX_SEQUENCE), room=room)
 
 

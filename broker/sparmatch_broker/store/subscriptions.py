@@ -4,7 +4,7 @@ import hmac
 import time
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import Connection, bindparam, select
 
 from sparmatch_broker import matching
 from sparmatch_broker.store import topics
@@ -18,7 +18,7 @@ from sparmatch_broker.store.tables import (
     schemas,
     subscriptions,
 )
-from sparmatch_common.errors import AccessError, ConflictError, LimitError
+from sparmatch_common.errors import AccessError, ConflictError
 from sparmatch_common.limits import Limits
 from sparmatch_common.protocols.deciding import Decider
 from sparmatch_common.wire.messages import (
@@ -28,6 +28,8 @@ from sparmatch_common.wire.messages import (
     subscription_id,
     token_digest,
 )
+
+_SEEN_SECONDS = 3600
 
 _SUBSCRIPTION = select(subscriptions).where(subscriptions.c.id == bindparam("id"))
 _SUBSCRIPTION_LOCKED = _SUBSCRIPTION.with_for_update()
@@ -41,6 +43,7 @@ class Subscription:
     decider: Decider
     start: int
     acknowledged: int
+    seen: float
     final: int | None
     refusal: Refusal | None
 
@@ -52,15 +55,20 @@ def find(db: Connection, id: str, *, lock: bool = False) -> Subscription:
     refusal = Refusal.from_bytes(row.refusal) if row.refusal else None
     decider = matching.decider(row.shape)
     return Subscription(
-        id, row.topic, row.token, decider, row.start, row.acknowledged, row.final, refusal
+        id, row.topic, row.token, decider, row.start, row.acknowledged, row.seen, row.final, refusal
     )
 
 
-def authenticate(database: Database, id: str, token: str) -> Subscription:
+def authenticate(database: Database, limits: Limits, id: str, token: str) -> Subscription:
+    """Any request counts as a sign of life."""
     with database.reading() as db:
         subscription = find(db, id)
     if not hmac.compare_digest(subscription.token, token_digest(token)):
         raise _not_yours()
+    now = time.time()
+    if now - subscription.seen > min(_SEEN_SECONDS, limits.idle_seconds / 10):
+        with database.writing() as db:
+            db.execute(subscriptions.update().where(subscriptions.c.id == id).values(seen=now))
     return subscription
 
 
@@ -106,7 +114,10 @@ def create(
             if other_share or any(row[name] != value for name, value in same.items()):
                 raise ConflictError("This request was posted before, differently. Make a new one.")
             return id
-        _require_room(db, limits, topic_id, invite)
+        everyone = topics.live(topic_id)
+        topics.require_room(db, everyone, limits, "subscriptions_per_topic")
+        invited = everyone & (subscriptions.c.invite == invite)
+        topics.require_room(db, invited, limits, "subscriptions_per_invite")
         now, sequence = time.time(), topic.head.sequence
         db.execute(
             subscriptions.insert().values(
@@ -118,23 +129,6 @@ def create(
         )
         topics.renew_roster(db, topic_id)
     return id
-
-
-def _require_room(db: Connection, limits: Limits, topic: str, invite: str) -> None:
-    everyone = select(func.count()).where(topics.live(topic))
-    for count, limit, whose in (
-        (everyone, limits.subscriptions_per_topic, "topic"),
-        (
-            everyone.where(subscriptions.c.invite == invite),
-            limits.subscriptions_per_invite,
-            "invite",
-        ),
-    ):
-        if db.execute(count).scalar_one() >= limit:
-            raise LimitError(
-                f"This {whose} has its limit of {limit} subscriptions. End one, or ask the "
-                f"operator to raise subscriptions_per_{whose}."
-            )
 
 
 def acknowledge(database: Database, subscription: Subscription, sequence: int) -> None:
@@ -159,5 +153,22 @@ def end(database: Database, subscription: Subscription) -> None:
             .where(subscriptions.c.id == id)
             .values(final=subscription.start - 1)
         )
-        for table in (requests, deposits, parked, decided):
-            db.execute(table.delete().where(table.c.subscription == id))
+        _drop_data(db, id)
+
+
+def retire(db: Connection, topic: topics.Topic, id: str, now: float) -> None:
+    """Ends an idle subscription, which can still fetch what it has. One that has ended and is idle
+    again is forgotten. The topic must be locked."""
+    own = subscriptions.c.id == id
+    if find(db, id, lock=True).final is None:
+        db.execute(subscriptions.update().where(own).values(final=topic.head.sequence, seen=now))
+        db.execute(deposits.delete().where(deposits.c.subscription == id))
+        topics.renew_roster(db, topic.id)
+    else:
+        db.execute(subscriptions.delete().where(own))
+        _drop_data(db, id)
+
+
+def _drop_data(db: Connection, id: str) -> None:
+    for table in (requests, deposits, parked, decided):
+        db.execute(table.delete().where(table.c.subscription == id))

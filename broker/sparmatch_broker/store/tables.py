@@ -48,9 +48,10 @@ topics = Table(
     Column("name", Text, nullable=False),
     Column("head", LargeBinary, nullable=False),
     Column("roster", Text, nullable=False),
-    # Payload bytes ever accepted, and the last sequence that retention has removed.
+    # Payload bytes ever accepted, the last sequence that retention has removed, and its time.
     Column("accepted", BigInteger, nullable=False),
     Column("expired", BigInteger, nullable=False),
+    Column("expired_at", Double, nullable=False),
 )
 
 # Apart from `topics`, whose row is written again with every batch.

@@ -2,17 +2,19 @@
 
 import secrets
 import time
+from dataclasses import dataclass
 from typing import Literal
 
-from sqlalchemy import bindparam, select
+from sqlalchemy import bindparam, func, select
 
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.tables import tokens
-from sparmatch_common.errors import AccessError
+from sparmatch_common.errors import AccessError, NotFoundError
 from sparmatch_common.wire.messages import require_name, token_digest
 
 Role = Literal["publisher", "operator"]
 
+_ID_DIGITS = 12
 _HOLDER = select(tokens.c.name).where(
     tokens.c.digest == bindparam("digest"), tokens.c.role == bindparam("role")
 )
@@ -25,6 +27,34 @@ def issue(database: Database, name: str, role: Role) -> str:
     with database.writing() as db:
         db.execute(tokens.insert().values(created=time.time(), **row))
     return token
+
+
+@dataclass(frozen=True)
+class Issued:
+    id: str
+    """The start of its digest."""
+    name: str
+    role: str
+    created: float
+
+
+def issued(database: Database) -> list[Issued]:
+    with database.reading() as db:
+        rows = db.execute(select(tokens).order_by(tokens.c.created)).all()
+    return [Issued(row.digest[:_ID_DIGITS], row.name, row.role, row.created) for row in rows]
+
+
+def revoke(database: Database, id_or_name: str) -> int:
+    """One token by its id, or all of a name's. Returns how many. The name's topics stay."""
+    require_name(id_or_name, "token")
+    chosen = (func.substr(tokens.c.digest, 1, _ID_DIGITS) == id_or_name) | (
+        tokens.c.name == id_or_name
+    )
+    with database.writing() as db:
+        count = db.execute(tokens.delete().where(chosen)).rowcount
+    if not count:
+        raise NotFoundError("No token has this id or name. `sparmatch broker tokens` lists them.")
+    return count
 
 
 def holder(database: Database, token: str, role: Role) -> str:

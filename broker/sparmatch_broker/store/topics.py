@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.tables import invites, requests, schemas, subscriptions, topics
-from sparmatch_common.errors import ConflictError, NotFoundError
+from sparmatch_common.errors import ConflictError, LimitError, NotFoundError
 from sparmatch_common.limits import Limits
 from sparmatch_common.wire.messages import (
     ID_BYTES,
@@ -36,6 +36,7 @@ class Topic:
     roster: str
     accepted: int
     expired: int
+    expired_at: float
 
     @property
     def state(self) -> TopicState:
@@ -47,11 +48,23 @@ def find(db: Connection, id: str, *, owner: str | None = None, lock: bool = Fals
     row = db.execute(_TOPIC_LOCKED if lock else _TOPIC, {"id": id}).first()
     if row is None or owner not in (None, row.owner):
         raise NotFoundError("There is no such topic under this token. Check the token.")
-    return Topic(id, Head.from_bytes(row.head), row.roster, row.accepted, row.expired)
+    return Topic(
+        id, Head.from_bytes(row.head), row.roster, row.accepted, row.expired, row.expired_at
+    )
 
 
 def live(topic: str) -> ColumnElement[bool]:
     return (subscriptions.c.topic == topic) & subscriptions.c.final.is_(None)
+
+
+def require_room(db: Connection, rows: ColumnElement[bool], limits: Limits, limit: str) -> None:
+    """`limit` is named for what it counts, as in `topics_per_name`."""
+    things, _, whole = limit.partition("_per_")
+    if db.execute(select(func.count()).where(rows)).scalar_one() >= getattr(limits, limit):
+        raise LimitError(
+            f"This {whole} has its limit of {getattr(limits, limit)} {things}. End one, or ask the "
+            f"operator to raise {limit}."
+        )
 
 
 def renew_roster(db: Connection, topic: str) -> str:
@@ -61,16 +74,23 @@ def renew_roster(db: Connection, topic: str) -> str:
     return version
 
 
-def create(database: Database, owner: str, id: str, new: NewTopic) -> TopicState:
+def create(database: Database, limits: Limits, owner: str, id: str, new: NewTopic) -> TopicState:
+    """For a topic that is there, this only moves the head on: to a new epoch, or past messages that
+    a restored database has lost. Subscribers find those missing, and so get a gap."""
     with database.writing() as db:
         holder = db.scalar(select(topics.c.owner).where(topics.c.id == id))
         if holder is None:
+            require_room(db, topics.c.owner == owner, limits, "topics_per_name")
             row = {"id": id, "owner": owner, "name": new.name, "head": new.head.to_bytes()}
-            db.execute(topics.insert().values(roster="", accepted=0, expired=0, **row))
+            db.execute(
+                topics.insert().values(roster="", accepted=0, expired=0, expired_at=0, **row)
+            )
             db.execute(schemas.insert().values(topic=id, sealed=new.sealed_schema))
             renew_roster(db, id)
         elif holder != owner:
             raise ConflictError("This topic was made under another name's token. Use that one.")
+        elif new.head.sequence >= find(db, id, lock=True).head.sequence:
+            db.execute(topics.update().where(topics.c.id == id).values(head=new.head.to_bytes()))
         return find(db, id).state
 
 
@@ -102,11 +122,17 @@ def roster(database: Database, owner: str, id: str) -> Roster:
         )
 
 
-def add_invite(database: Database, owner: str, topic: str, id: str, new: NewInvite) -> None:
+def add_invite(
+    database: Database, limits: Limits, owner: str, topic: str, id: str, new: NewInvite
+) -> None:
     with database.writing() as db:
         find(db, topic, owner=owner, lock=True)
         known = select(invites.c.id).where(invites.c.topic == topic, invites.c.id == id)
         if db.scalar(known) is None:
+            require_room(
+                db, (invites.c.topic == topic) & ~invites.c.revoked, limits, "invites_per_topic"
+            )
+            renew_roster(db, topic)  # So a publisher notices a restored database that lacks it.
             db.execute(
                 invites.insert().values(topic=topic, id=id, admission=new.admission, revoked=False)
             )

@@ -3,7 +3,7 @@
 import hmac
 import secrets
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, HTTPException, Request
 
 from sparmatch_common.errors import AccessError
 from sparmatch_common.io.files import write_once
@@ -28,4 +28,10 @@ def guarded_router(settings: Settings) -> APIRouter:
                 f"or else the file {TOKEN_FILE} in the daemon's home."
             )
 
-    return APIRouter(prefix="/v1", dependencies=[Depends(guard)])
+    return APIRouter(prefix="/v1", dependencies=[Depends(_no_web_pages), Depends(guard)])
+
+
+async def _no_web_pages(request: Request) -> None:
+    """Any page in a browser can reach loopback, and browsers mark what a page asks for."""
+    if "origin" in request.headers or request.headers.get("sec-fetch-site", "none") != "none":
+        raise HTTPException(403, "The daemon serves no web pages. Call it from a program.")

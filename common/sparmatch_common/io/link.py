@@ -1,12 +1,15 @@
 """HTTP to the broker, with retries. Every request that a client makes is safe to repeat."""
 
 import asyncio
+import ipaddress
 import logging
 import random
 import re
 import ssl
 import time
-from functools import cache
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from pathlib import Path
 from typing import TypeVar
 
 import httpx
@@ -21,6 +24,7 @@ from sparmatch_common.errors import (
     UnavailableError,
 )
 from sparmatch_common.io.settings import Settings
+from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Model
 from sparmatch_common.wire import frames, problems
 
@@ -43,9 +47,15 @@ class Connections:
     def link(self, address: str, token: str) -> "Link":
         address = checked_address(self._settings.broker or address)
         if address not in self._clients:
+            if _is_plain(address) and not (_is_loopback(address) or self._settings.allow_http):
+                raise InputError(
+                    f"{address} is plain HTTP to another machine, which shows your token to the "
+                    "network. Use an https:// address, or on a network that you trust, set "
+                    "SPARMATCH_ALLOW_HTTP=1."
+                )
             self._clients[address] = httpx.AsyncClient(
                 base_url=address,
-                verify=_trust(address),
+                verify=_trust(address, self._settings.ca),
                 trust_env=not _is_loopback(address),
                 limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
             )
@@ -72,6 +82,15 @@ class Link:
         """The same link without retries, for reports on how things stand."""
         return Link(self._client, self.address, self._token, 0)
 
+    async def waiting(self) -> AsyncGenerator[None, None]:
+        """Yields at once, and then after ever longer pauses, until patience has run out."""
+        yield
+        deadline, pause = time.monotonic() + self._patience, _FIRST_PAUSE_SECONDS
+        while time.monotonic() < deadline:
+            await asyncio.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            yield
+
     async def ask(
         self,
         reply_type: type[Reply],
@@ -80,7 +99,9 @@ class Link:
         body: Model | bytes | None = None,
         **query: float,
     ) -> Reply:
-        reply = await self.send(method, path, body, **query)
+        return self.parse(reply_type, await self.send(method, path, body, **query))
+
+    def parse(self, reply_type: type[Reply], reply: bytes) -> Reply:
         try:
             return reply_type.from_bytes(reply)
         except FormatError:
@@ -101,34 +122,47 @@ class Link:
             headers=headers,
             timeout=httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5),
         )
-        away_since: float | None = None
-        pause = _FIRST_PAUSE_SECONDS
-        while True:
-            try:
-                return await self._try(request)
-            except UnavailableError as error:
-                if away_since is None:
-                    away_since = time.monotonic()
-                    if self._patience:
+        cause = ""
+        async with aclosing(self.waiting()) as attempts:
+            async for _ in attempts:
+                try:
+                    return await self._try(request)
+                except UnavailableError as error:
+                    if self._patience and not cause:
                         log.warning("The broker at %s is away (%s). Waiting.", self.address, error)
-                if time.monotonic() - away_since >= self._patience:
-                    raise UnavailableError(
-                        f"The broker at {self.address} is away ({error}). "
-                        "Check that it runs and that the address is right, then try again."
-                    ) from None
-            await asyncio.sleep(random.uniform(pause / 2, pause))
-            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+                    cause = str(error)
+        raise UnavailableError(
+            f"The broker at {self.address} is away ({cause}). "
+            "Check that it runs and that the address is right, then try again."
+        )
 
     async def _try(self, request: httpx.Request) -> bytes:
         try:
-            response = await self._client.send(request)
+            async with aclosing(await self._client.send(request, stream=True)) as response:
+                body = await self._read(response)
         except httpx.RequestError as error:
+            if why := _rejected_certificate(error):
+                raise BrokerError(
+                    f"The certificate of {self.address} is not trusted ({why}). Check the address; "
+                    "for a private authority, set SPARMATCH_CA to its certificate."
+                ) from None
             raise UnavailableError(str(error) or type(error).__name__) from None
         if response.is_success:
-            return response.content
+            return body
         if response.status_code in (408, 429) or response.status_code >= 500:
             raise UnavailableError(f"HTTP {response.status_code}")
-        raise self._refused(response.status_code, response.content)
+        raise self._refused(response.status_code, body)
+
+    async def _read(self, response: httpx.Response) -> bytes:
+        """Raw, since a compressed reply could swell past any limit."""
+        chunks, size = [], 0
+        declared = int(response.headers.get("content-length", 0))
+        async for chunk in response.aiter_raw():
+            size += len(chunk)
+            if max(size, declared) > LIMITS.reply_bytes:
+                raise self.unintelligible(f"more than {LIMITS.reply_bytes:,} bytes")
+            chunks.append(chunk)
+        return b"".join(chunks)
 
     def _refused(self, status: int, body: bytes) -> SparmatchError:
         try:
@@ -155,12 +189,30 @@ def checked_address(address: str) -> str:
     return address.rstrip("/")
 
 
+def _is_plain(address: str) -> bool:
+    return httpx.URL(address).scheme == "http"
+
+
 def _is_loopback(address: str) -> bool:
-    return bool(re.fullmatch(r"localhost|::1|127(\.[0-9]{1,3}){3}", httpx.URL(address).host))
+    host = httpx.URL(address).host
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
-@cache
-def _trust(address: str) -> ssl.SSLContext:
-    if address.lower().startswith("http:"):
+def _trust(address: str, authority: Path | None) -> ssl.SSLContext:
+    if _is_plain(address):
         return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Loading roots is slow, and of no use.
-    return ssl.create_default_context()
+    try:
+        return ssl.create_default_context(cafile=authority)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read a certificate from {authority} ({error.strerror}). Check SPARMATCH_CA."
+        ) from None
+
+
+def _rejected_certificate(error: BaseException | None) -> str | None:
+    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return None if error is None else error.verify_message

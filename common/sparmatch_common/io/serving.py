@@ -1,13 +1,19 @@
 """Runs an app under uvicorn until a signal ends it."""
 
 import logging
+import resource
 import signal
 import socket
+import ssl
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import uvicorn
 from fastapi import FastAPI
 
 from sparmatch_common.errors import InputError
+from sparmatch_common.limits import LIMITS
 
 log = logging.getLogger("sparmatch")
 
@@ -37,8 +43,38 @@ def listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def serve(app: FastAPI, host: str, port: int) -> None:
+@dataclass(frozen=True)
+class Tls:
+    certificate: Path
+    key: Path
+
+    def check(self) -> None:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, b"")
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self.certificate} with {self.key} ({error.strerror}). Give a PEM "
+                "certificate and its key, without a password."
+            ) from None
+
+
+def _allow_many_connections() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def serve(
+    app: FastAPI,
+    host: str,
+    port: int,
+    tls: Tls | None = None,
+    connections: int = LIMITS.connections,
+) -> None:
     """Port 0 takes a free one. The first line logged says which."""
+    if tls:
+        tls.check()
+    _allow_many_connections()
     listener = listen(host, port)
     config = uvicorn.Config(
         app,
@@ -46,6 +82,9 @@ def serve(app: FastAPI, host: str, port: int) -> None:
         log_level="warning",
         access_log=False,
         server_header=False,
+        ssl_certfile=tls.certificate if tls else None,
+        ssl_keyfile=tls.key if tls else None,
+        limit_concurrency=2 * connections + 16,  # Counts idle ones too. The app refuses sooner.
         timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
         timeout_graceful_shutdown=_GRACE_SECONDS,
     )
@@ -54,5 +93,6 @@ def serve(app: FastAPI, host: str, port: int) -> None:
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, server.handle_exit)
     shown = f"[{host}]" if ":" in host else host
-    log.info("%s is listening on http://%s:%d", app.title, shown, listener.getsockname()[1])
+    scheme, port = "https" if tls else "http", listener.getsockname()[1]
+    log.info("%s is listening on %s://%s:%d", app.title, scheme, shown, port)
     server.run([listener])

@@ -36,3 +36,7 @@ class Settings(Environment):
     daemon_token: str | None = Field(default=None, repr=False)
     patience: float = Field(default=60, ge=0)
     """Seconds to wait for a broker that is away."""
+    ca: Path | None = None
+    """Trusted for the broker's certificate, in place of the system's authorities."""
+    allow_http: bool = False
+    """Plain HTTP shows the tokens to the network, so it is for loopback unless this is set."""

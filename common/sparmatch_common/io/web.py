@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 
 EVENT_STREAM = "text/event-stream"
 KEEP_ALIVE_SECONDS = 15
+_STALL_SECONDS = 60
 
 Wait = Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for something to say.")]
 After = Annotated[int | None, Query(ge=0, le=MAX_SEQUENCE, description="A sequence.")]
@@ -106,21 +107,38 @@ class _BoundedBodies:
             return
         limit = self._limit(scope["path"])
         declared = int(dict(scope["headers"]).get(b"content-length", 0))
-        seen = 0
-
-        def check(size: int) -> None:
-            if size > limit:
-                raise HTTPException(413, f"The body is over the limit of {limit} bytes. Send less.")
+        seen, whole = 0, False
 
         async def bounded() -> Message:
-            nonlocal seen
-            check(declared)
-            message = await receive()
+            nonlocal seen, whole
+            _require_within(declared, limit)
+            try:
+                async with asyncio.timeout(None if whole else _STALL_SECONDS):
+                    message = await receive()
+            except TimeoutError:
+                raise HTTPException(408, "The body stopped coming. Send it again.") from None
             seen += len(message.get("body", b""))
-            check(seen)
+            whole = not message.get("more_body")
+            _require_within(seen, limit)
             return message
 
         await self._app(scope, bounded, send)
+
+
+def _require_within(size: int, limit: int) -> None:
+    if size > limit:
+        raise HTTPException(413, f"The body is over the limit of {limit} bytes. Send less.")
+
+
+async def body_within(request: Request, limit: int) -> bytes:
+    """For a route whose limit depends on who calls it."""
+    _require_within(int(request.headers.get("content-length", 0)), limit)
+    chunks, size = [], 0
+    async for chunk in request.stream():
+        size += len(chunk)
+        _require_within(size, limit)
+        chunks.append(chunk)
+    return b"".join(chunks)
 
 
 async def _bearer(

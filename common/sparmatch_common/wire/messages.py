@@ -149,6 +149,10 @@ class Acknowledgement(Model):
     sequence: Sequence
 
 
+class Position(Model):
+    sequence: Sequence
+
+
 class Section(Model):
     """One subscription's part of a batch: shares for the first `count` messages, and a refusal
     of everything after them."""

@@ -1,0 +1,45 @@
+"""The operator's changes to the limits: SPARMATCH_LIMIT_NAME variables, and then flags."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+
+from sparmatch_common.errors import InputError
+from sparmatch_common.io.arguments import byte_size, seconds
+from sparmatch_common.limits import ADJUSTABLE, KIB, LIMITS, Limits
+
+_PREFIX = "SPARMATCH_LIMIT_"
+
+
+def limits(flags: Iterable[str] = ()) -> Limits:
+    """Each flag is NAME=VALUE."""
+    given = {
+        name.removeprefix(_PREFIX).lower(): value
+        for name, value in os.environ.items()
+        if name.startswith(_PREFIX) and value
+    }
+    given |= {name.replace("-", "_"): value for name, _, value in (f.partition("=") for f in flags)}
+    chosen = replace(LIMITS, **{name: _value(name, text) for name, text in given.items()})
+    # A batch holds at least one message, so raising a part raises the whole, and the reverse.
+    if "batch_bytes" not in given:
+        least = chosen.share_bytes + chosen.payload_bytes + 64 * KIB
+        return replace(chosen, batch_bytes=max(chosen.batch_bytes, least))
+    parts = {name: getattr(chosen, name) for name in ("share_bytes", "payload_bytes")}
+    return replace(
+        chosen, **{name: min(size, chosen.batch_bytes // 2 - KIB) for name, size in parts.items()}
+    )
+
+
+def _value(name: str, text: str) -> int:
+    if name not in ADJUSTABLE:
+        raise InputError(f"There is no limit {name!r}. Choose from: {', '.join(ADJUSTABLE)}.")
+    if name.endswith("_bytes"):
+        value = byte_size(text)
+    elif name.endswith("_seconds"):
+        value = seconds(text)
+    else:
+        value = int(text) if text.isascii() and text.isdigit() and len(text) < 16 else 0
+    least = 8 * KIB if name == "batch_bytes" else 1
+    if not least <= value < 1 << 53:
+        raise InputError(f"The limit {name} cannot be {text!r}. Give a number from {least} up.")
+    return value

@@ -1,0 +1,98 @@
+"""Forgetting: old messages, parked shares past their limit, and idle subscriptions.
+
+All of it goes by time and by bytes accepted, matched or not. So no verdict can show in a roster.
+"""
+
+from sqlalchemy import Connection, func, select
+
+from sparmatch_broker.store import subscriptions as subscription_store
+from sparmatch_broker.store import tables, topics
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.tables import decided, deposits, parked, payloads, subscriptions
+from sparmatch_broker.store.topics import Topic
+from sparmatch_common.limits import Limits
+
+_PAGES_AT_ONCE = 512  # Keeps each transaction short.
+
+
+def topic_ids(database: Database) -> list[str]:
+    with database.reading() as db:
+        return list(db.scalars(select(tables.topics.c.id)))
+
+
+def sweep(database: Database, limits: Limits, topic_id: str, now: float) -> bool:
+    """Returns whether it changed anything, in which case there may be more to do."""
+    with database.reading() as db:
+        topic = topics.find(db, topic_id)
+        expired = _expired(db, limits, topic, now)
+        overfull = _overfull(db, limits, topic)
+        idle = _idle(db, limits, topic, now)
+    if not (expired or overfull or idle):
+        return False
+    with database.writing() as db:
+        topic = topics.find(db, topic_id, lock=True)
+        if expired and expired[0] > topic.expired:
+            _expire(db, topic, *expired)
+        for id in overfull:
+            _drop_oldest_parked(db, limits, id)
+        for id in _idle(db, limits, topic, now):
+            subscription_store.retire(db, topic, id, now)
+    return True
+
+
+def _expired(db: Connection, limits: Limits, topic: Topic, now: float) -> tuple[int, float] | None:
+    """The last sequence to remove, and when it arrived."""
+    oldest = (
+        select(payloads.c.last, payloads.c.arrived, payloads.c.accepted)
+        .where(payloads.c.topic == topic.id)
+        .order_by(payloads.c.last)
+        .limit(_PAGES_AT_ONCE)
+    )
+    found = None
+    for last, arrived, accepted in db.execute(oldest).all():
+        is_old = now - arrived > limits.retention_seconds
+        if not is_old and topic.accepted - accepted < limits.retention_bytes:
+            break
+        found = last, arrived
+    return found
+
+
+def _expire(db: Connection, topic: Topic, last: int, arrived: float) -> None:
+    own = tables.topics.c.id == topic.id
+    db.execute(tables.topics.update().where(own).values(expired=last, expired_at=arrived))
+    db.execute(payloads.delete().where(payloads.c.topic == topic.id, payloads.c.last <= last))
+    everyone = select(subscriptions.c.id).where(subscriptions.c.topic == topic.id)
+    for table in (parked, deposits, decided):
+        db.execute(table.delete().where(table.c.subscription.in_(everyone), table.c.last <= last))
+
+
+def _overfull(db: Connection, limits: Limits, topic: Topic) -> list[str]:
+    everyone = select(subscriptions.c.id).where(subscriptions.c.topic == topic.id)
+    query = (
+        select(parked.c.subscription)
+        .where(parked.c.subscription.in_(everyone))
+        .group_by(parked.c.subscription)
+        .having(func.sum(parked.c.size) > limits.parked_bytes)
+    )
+    return list(db.scalars(query))
+
+
+def _drop_oldest_parked(db: Connection, limits: Limits, id: str) -> None:
+    own = parked.c.subscription == id
+    columns = parked.c.first, parked.c.last, parked.c.size
+    runs = db.execute(select(*columns).where(own).order_by(parked.c.last).with_for_update()).all()
+    excess = sum(run.size for run in runs) - limits.parked_bytes
+    for run in runs:
+        if excess <= 0:
+            return
+        excess -= run.size
+        db.execute(parked.delete().where(own, parked.c.last == run.last))
+        gap = {"subscription": id, "first": run.first, "last": run.last, "gap": "overflow"}
+        db.execute(decided.insert(), gap)
+
+
+def _idle(db: Connection, limits: Limits, topic: Topic, now: float) -> list[str]:
+    query = select(subscriptions.c.id).where(
+        subscriptions.c.topic == topic.id, subscriptions.c.seen < now - limits.idle_seconds
+    )
+    return list(db.scalars(query))

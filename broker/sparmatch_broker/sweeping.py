@@ -1,0 +1,47 @@
+"""When retention runs: soon after a topic has grown, and for every topic now and then."""
+
+import asyncio
+import time
+from asyncio import to_thread
+from contextlib import suppress
+
+from sparmatch_broker.store import retention
+from sparmatch_broker.store.database import Database
+from sparmatch_broker.waking import Waker
+from sparmatch_common.errors import NotFoundError, UnavailableError
+from sparmatch_common.limits import Limits
+
+_SOON_SECONDS = 1.0
+_EVERY_TOPIC_SECONDS = 60
+
+
+class Sweeper:
+    def __init__(self, database: Database, limits: Limits, waker: Waker) -> None:
+        self._database = database
+        self._limits = limits
+        self._waker = waker
+        self._due: set[str] = set()
+
+    def grown(self, topic: str) -> None:
+        self._due.add(topic)
+
+    async def run(self) -> None:
+        limits = self._limits
+        period = min(_EVERY_TOPIC_SECONDS, limits.retention_seconds / 4, limits.idle_seconds / 4)
+        next_round = 0.0
+        while True:
+            await asyncio.sleep(_SOON_SECONDS)
+            with suppress(UnavailableError):  # It is logged, and the next round tries again.
+                if time.monotonic() >= next_round:
+                    self._due.update(await to_thread(retention.topic_ids, self._database))
+                    next_round = time.monotonic() + period
+                due, self._due = self._due, set()
+                for topic in due:
+                    await self._sweep(topic)
+
+    async def _sweep(self, topic: str) -> None:
+        with suppress(NotFoundError):
+            while await to_thread(
+                retention.sweep, self._database, self._limits, topic, time.time()
+            ):
+                self._waker.wake(topic)
