@@ -22,6 +22,8 @@ def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
     def body_limit(path: str) -> int:
         if path.endswith(("/batches", "/deposits")):
             return limits.batch_bytes
+        if path.endswith("/subscriptions"):
+            return limits.json_bytes + limits.standing_bytes * 4 // 3  # In base64.
         return limits.json_bytes
 
     broker = Broker(database, limits)

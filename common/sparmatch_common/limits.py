@@ -21,9 +21,11 @@ class Limits:
     alternatives: int = 256
     depth: int = 256
 
-    # A daemon's or a client's own.
+    # The forms of requests and replies.
     json_bytes: int = 4 * MIB
     daemon_bytes: int = 32 * MIB
+    standing_bytes: int = 16 * MIB
+    request_bytes: int = 256 * KIB
     reply_bytes: int = 512 * MIB
 
     # The broker's. An operator can change these.

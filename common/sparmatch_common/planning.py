@@ -7,6 +7,7 @@ from typing import Any
 
 from sparmatch_common.errors import InputError, LimitError, RecordError
 from sparmatch_common.filters import Filter
+from sparmatch_common.limits import LIMITS
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.deciders import decider_for
 from sparmatch_common.protocols.interface import Protocol
@@ -51,6 +52,11 @@ class Plan:
         return plans
 
     def require_within(self, limit: int) -> None:
+        if self.standing_bytes > LIMITS.standing_bytes:
+            raise LimitError(
+                f"This filter's standing share takes {self.standing_bytes:,} bytes, and the limit "
+                f"is {LIMITS.standing_bytes:,}. Split it among several subscriptions."
+            )
         if self.share_bytes <= limit:
             return
         size = f"{self.share_bytes:,} bytes"

@@ -3,6 +3,7 @@
 import hashlib
 from asyncio import to_thread
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -23,6 +24,7 @@ from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import require_name
 from sparmatch_publisher import pads
+from sparmatch_publisher.claims import RacedError
 from sparmatch_publisher.home import Home
 from sparmatch_publisher.reports import InviteReport, TopicReport
 from sparmatch_publisher.runs import Item, WithBody, make_runs
@@ -137,29 +139,30 @@ class AsyncPublisher:
         await sender.revoke(id)
 
     async def publish(
-        self, topic: str, records: Item | Iterable[Item], *, body: bytes | None = None
+        self,
+        topic: str,
+        records: Item | Iterable[Item],
+        *,
+        body: bytes | None = None,
+        key: str | None = None,
     ) -> Receipt:
         """Returns once the broker has the record, or all the records, on disk.
 
         If one does not fit the schema, this raises RecordError and publishes none. `body` goes
-        with a single record; in a list, use `WithBody`.
+        with a single record; in a list, use `WithBody`. With an idempotency `key`, the same call
+        within seven days publishes nothing more and gives the same receipt.
         """
         items = _items(records, body)
         sender = self.sender(topic)
         limits = await sender.start()
-        frozen = await to_thread(
-            lambda: sender.outbox.freeze(
-                make_runs(sender.topic.schema, items, limits.payload_bytes)
-            )
-        )
-        if not frozen:
-            await sender.flush()
-            return Receipt(0)
+        ticket, receipt = await to_thread(_freeze, sender, items, limits.payload_bytes, key)
         try:
-            await sender.flush(frozen[-1].ticket)
+            await sender.flush(ticket)
         except SparmatchError as error:
+            if not items:
+                raise
             raise QueuedError(error, len(items)) from error
-        return Receipt(len(items), frozen[0].first, frozen[-1].last)
+        return receipt
 
     async def flush(self, topic: str) -> None:
         """Sends whatever an interrupted `publish` left in the outbox."""
@@ -210,6 +213,25 @@ class AsyncPublisher:
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
+
+
+def _freeze(
+    sender: Sender, items: list[Item], payload_limit: int, key: str | None
+) -> tuple[int | None, Receipt]:
+    """The ticket to wait for, and the receipt to give then."""
+    runs = make_runs(sender.topic.schema, items, payload_limit)
+    if not runs:
+        return None, Receipt(0)
+    if key is None:
+        frozen = sender.outbox.freeze(runs)
+        return frozen[-1].ticket, Receipt(len(items), frozen[0].first, frozen[-1].last)
+    claim = sender.outbox.claim(key)
+    claim.follow(items)
+    if claim.made is None:
+        with suppress(RacedError):
+            sender.outbox.freeze(runs, claim)
+    made = claim.require_same()
+    return made.ticket, Receipt(made.count, made.first, made.last)
 
 
 def _items(records: Item | Iterable[Item], body: bytes | None) -> list[Item]:

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any
 
-from fastapi import FastAPI, Path, Request, Response
+from fastapi import FastAPI, Header, Path, Request, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
@@ -26,6 +26,10 @@ from sparmatch_publisher.reports import TopicReport
 from sparmatch_publisher.runs import WithBody
 
 TopicName = Annotated[str, Path(pattern=NAME_PATTERN)]
+
+IdempotencyKey = Annotated[
+    str | None, Header(description="With one, the same request again publishes nothing more.")
+]
 
 _FLUSH_SECONDS = 2.0
 _OBJECT = {"type": "object"}
@@ -128,7 +132,9 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
             {"oneOf": [_OBJECT, {"type": "array", "items": _OBJECT}]}, *_RECORD_FILES
         ),
     )
-    async def publish(topic: TopicName, request: Request) -> Receipt:
+    async def publish(
+        topic: TopicName, request: Request, idempotency_key: IdempotencyKey = None
+    ) -> Receipt:
         """Publish a record, a list of records, or a file of them: all, or none if one is bad."""
         schema, data = await publisher.schema(topic), await request.body()
         if _media_type(request) in _RECORD_FILES:
@@ -136,18 +142,22 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
             records = await to_thread(lambda: [record for chunk in source for record in chunk])
         else:
             records = await to_thread(_json, data)
-        return await publisher.publish(topic, records)
+        return await publisher.publish(topic, records, key=idempotency_key)
 
     @router.post(
         "/topics/{topic}/bodies",
         responses={202: {"model": Queued}},
         openapi_extra=_body(RecordWithBody.model_json_schema()),
     )
-    async def publish_with_body(topic: TopicName, request: Request) -> Receipt:
+    async def publish_with_body(
+        topic: TopicName, request: Request, idempotency_key: IdempotencyKey = None
+    ) -> Receipt:
         """Publish one record with a binary body."""
         data = await request.body()
         body = RecordWithBody.from_bytes(data).body
-        return await publisher.publish(topic, WithBody(_json(data)["record"], body))
+        return await publisher.publish(
+            topic, WithBody(_json(data)["record"], body), key=idempotency_key
+        )
 
     app = make_app(
         "The sparmatch publisher",

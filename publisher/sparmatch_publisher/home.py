@@ -32,6 +32,11 @@ _MIGRATIONS = [
         """CREATE TABLE pads (
             id TEXT PRIMARY KEY, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             subscription TEXT, terms BLOB, length INTEGER)""",
+        """CREATE TABLE claims (
+            topic TEXT, key TEXT, count INTEGER NOT NULL, digest BLOB NOT NULL, made REAL NOT NULL,
+            ticket INTEGER NOT NULL, first INTEGER NOT NULL, last INTEGER NOT NULL,
+            PRIMARY KEY (topic, key))""",
+        "CREATE INDEX claims_by_age ON claims (made)",
         """CREATE TABLE outbox (
             ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
@@ -116,7 +121,7 @@ class Home:
     def remove_topic(self, topic: str) -> None:
         with self.file.writing() as db:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
-            for table in ("epochs", "invites", "ended", "pads", "outbox"):
+            for table in ("epochs", "invites", "ended", "pads", "claims", "outbox"):
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
 
     def add_invite(self, topic: str, secret: Secret, share_limit: int) -> None:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from sparmatch_common.encoding import ENCODING, UNICODE
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
+from sparmatch_publisher.claims import Claim
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
 
@@ -53,7 +54,10 @@ class Outbox:
         query = "SELECT epoch, frozen, accepted FROM topics WHERE id = ?"
         return Counters(*self._file.read(query, self._topic.id)[0])
 
-    def freeze(self, runs: list[Run]) -> list[Frozen]:
+    def claim(self, key: str) -> Claim:
+        return Claim(self._file, self._topic.id, key)
+
+    def freeze(self, runs: list[Run], claim: Claim | None = None) -> list[Frozen]:
         """All of the runs or none, at consecutive sequences."""
         frozen = []
         with self._file.writing() as db:
@@ -70,6 +74,11 @@ class Outbox:
                 frozen.append(Frozen(ticket, now.epoch, last + 1, run))
                 last += len(run)
             db.execute("UPDATE topics SET frozen = ? WHERE id = ?", (last, self._topic.id))
+            made = (
+                claim.write(db, frozen[-1].ticket, now.frozen + 1, last) if claim and runs else None
+            )
+        if claim and made:
+            claim.made = made
         # Only after the commit: the ticket of a transaction that failed is given out again.
         self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from sparmatch_common.encoding import Encoder
-from sparmatch_common.errors import SparmatchError
+from sparmatch_common.errors import LimitError, SparmatchError
 from sparmatch_common.keys import Secret
 from sparmatch_common.pads import PadUse
 from sparmatch_common.pairing.request import Request, agree_seed
@@ -115,12 +115,15 @@ def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: Roster
         raise _RefusedError("invite-taken")
     if share_bytes > invite.share_limit:  # Before the structure is built.
         raise _RefusedError("too-costly")
-    protocol = protocol_for(request.shape)
-    if (
-        request.schema_digest != hashlib.sha256(topic.schema_text).digest()
-        or not request.shape.fits(encoder.columns)
-        or request.structure != protocol.structure
-    ):
+    if not request.shape.fits(encoder.columns):
+        raise _RefusedError("unreadable")
+    try:
+        protocol = protocol_for(request.shape)
+        structure = protocol.structure
+    except LimitError:
+        raise _RefusedError("too-costly") from None
+    schema_digest = hashlib.sha256(topic.schema_text).digest()
+    if (request.schema_digest, request.structure) != (schema_digest, structure):
         raise _RefusedError("unreadable")
     pad = None
     if request.pad:

@@ -6,8 +6,9 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from pydantic import Field
 
 from sparmatch_common.encoding import View
-from sparmatch_common.errors import FormatError
+from sparmatch_common.errors import FormatError, LimitError
 from sparmatch_common.keys import Secret
+from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.pads import PadTerms
 from sparmatch_common.pairing.sealing import seal, unseal
@@ -30,6 +31,8 @@ class Request(Model):
     pad: PadTerms | None = None
 
     def seal(self, invite_secret: Secret) -> bytes:
+        if len(self.to_bytes()) > LIMITS.request_bytes:
+            raise LimitError("This request is too large to seal. Keep fewer fields by name.")
         return seal(invite_secret.derive("request"), self.to_bytes(), self.topic)
 
     @classmethod

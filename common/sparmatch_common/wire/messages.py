@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from sparmatch_common.errors import InputError
+from sparmatch_common.limits import LIMITS
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.shape import Shape
 
@@ -104,7 +105,10 @@ class Admission(Model):
 
 
 class NewSubscription(Model):
-    request: Binary = Field(description="Sealed for the publisher. Its hash is the id.")
+    request: Binary = Field(
+        max_length=LIMITS.request_bytes + 64,
+        description="Sealed for the publisher. Its hash is the id.",
+    )
     shape: Shape
     token: Digest = Field(description="SHA-256 of the subscription's bearer token.")
     share: Binary | None = Field(None, description="The one share of a standing subscription.")

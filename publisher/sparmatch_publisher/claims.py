@@ -1,0 +1,85 @@
+"""Idempotency keys, which make publishing safe to repeat.
+
+A key's claim says how many records have entered the outbox under it, and is written in the same
+transaction as they are. It holds a digest of them, so that a key cannot pass for other records.
+"""
+
+import hashlib
+import sqlite3
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from sparmatch_common import jsonio
+from sparmatch_common.errors import ConflictError, FormatError, InputError
+from sparmatch_common.io.state import StateFile
+from sparmatch_common.limits import DAY
+from sparmatch_publisher.runs import Item, WithBody
+
+_KEPT_SECONDS = 7 * DAY
+
+
+@dataclass(frozen=True)
+class Made:
+    count: int
+    digest: bytes
+    ticket: int
+    first: int
+    last: int
+
+
+class RacedError(ConflictError):
+    """Another caller has published under the key in the meantime."""
+
+
+class Claim:
+    """Follows the records that are read under one key."""
+
+    def __init__(self, file: StateFile, topic: str, key: str) -> None:
+        if not (isinstance(key, str) and key.isprintable() and 0 < len(key) <= 255):
+            raise InputError("An idempotency key is 1 to 255 printable characters. Choose another.")
+        self._file = file
+        self._row = topic, key
+        self._hash = hashlib.sha256()
+        self._count = 0
+        self.made = self._read()
+        """What the key covers so far."""
+
+    def follow(self, items: Iterable[Item]) -> None:
+        for item in items:
+            record, body = (item.record, item.body) if isinstance(item, WithBody) else (item, b"")
+            try:
+                text = jsonio.dumps(record)
+            except FormatError:  # It is never published, but it counts.
+                text = b""
+            self._hash.update(b"%d %d %b" % (len(text), len(body), text))
+            self._hash.update(body)
+            self._count += 1
+
+    def require_same(self) -> Made:
+        """The records so far must be the ones that the key covers."""
+        self.made = self._read()
+        if self.made is None or self.made.digest != self._hash.digest():
+            raise ConflictError(
+                "This idempotency key was used for other records. Choose a new one."
+            )
+        return self.made
+
+    def write(self, db: sqlite3.Connection, ticket: int, first: int, last: int) -> Made:
+        """Within the transaction that freezes the records. Set `made` once that has committed."""
+        if self._read() != self.made:
+            raise RacedError("Another publish is using this idempotency key. Let it finish.")
+        now = time.time()
+        first = self.made.first if self.made else first
+        made = Made(self._count, self._hash.digest(), ticket, first, last)
+        db.execute("DELETE FROM claims WHERE made < ?", (now - _KEPT_SECONDS,))
+        db.execute(
+            "INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            (*self._row, made.count, made.digest, now, ticket, first, last),
+        )
+        return made
+
+    def _read(self) -> Made | None:
+        query = "SELECT count, digest, ticket, first, last FROM claims WHERE topic = ? AND key = ?"
+        rows = self._file.read(query, *self._row)
+        return Made(*rows[0]) if rows else None
