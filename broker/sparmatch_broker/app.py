@@ -1,14 +1,20 @@
 """The broker as an ASGI app."""
 
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+
 from fastapi import FastAPI
 
 from sparmatch_broker.routes import operating, publishing, subscribing
 from sparmatch_broker.routes.context import Broker
-from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.database import CONNECTIONS, Database
 from sparmatch_broker.throttling import Throttle
 from sparmatch_common.io.web import make_app, running
 from sparmatch_common.limits import LIMITS, Limits
 
+TITLE = "The sparmatch broker"
 _DESCRIPTION = """\
 Pairs a publisher's shares with a subscriber's, learns only "match" or "miss", and forwards the
 encrypted payload on a match.
@@ -18,7 +24,9 @@ frames; all else is JSON. To publish and subscribe in plain JSON, use the two cl
 """
 
 
-def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
+def create_app(database: Database, limits: Limits = LIMITS, *, shared: bool = False) -> FastAPI:
+    """`shared` says that other processes on this machine serve the same database."""
+
     def body_limit(path: str) -> int:
         if path.endswith(("/batches", "/deposits")):
             return limits.batch_bytes
@@ -27,11 +35,29 @@ def create_app(database: Database, limits: Limits = LIMITS) -> FastAPI:
         return limits.json_bytes
 
     broker = Broker(database, limits)
-    app = make_app(
-        "The sparmatch broker", _DESCRIPTION, body_limit, lambda _: running(broker.sweeper.run())
-    )
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        # All matching and all database work runs on these threads, never on the event loop.
+        loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(CONNECTIONS))
+
+        def wake(key: str) -> None:
+            loop.call_soon_threadsafe(broker.waker.wake, key)
+
+        with database.watched(wake, shared):
+            async with running(broker.sweeper.run()):
+                yield
+
+    app = make_app(TITLE, _DESCRIPTION, body_limit, lifespan)
     app.state.broker = broker
     app.add_middleware(Throttle, limits=limits)
-    for router in (publishing.router, subscribing.invited, subscribing.router, operating.router):
+    for router in (
+        publishing.router,
+        subscribing.invited,
+        subscribing.router,
+        operating.router,
+        operating.public,
+    ):
         app.include_router(router)
     return app

@@ -7,7 +7,6 @@ from contextlib import suppress
 
 from sparmatch_broker.store import retention
 from sparmatch_broker.store.database import Database
-from sparmatch_broker.waking import Waker
 from sparmatch_common.errors import NotFoundError, UnavailableError
 from sparmatch_common.limits import Limits
 
@@ -16,10 +15,9 @@ _EVERY_TOPIC_SECONDS = 60
 
 
 class Sweeper:
-    def __init__(self, database: Database, limits: Limits, waker: Waker) -> None:
+    def __init__(self, database: Database, limits: Limits) -> None:
         self._database = database
         self._limits = limits
-        self._waker = waker
         self._due: set[str] = set()
 
     def grown(self, topic: str) -> None:
@@ -44,4 +42,4 @@ class Sweeper:
             while await to_thread(
                 retention.sweep, self._database, self._limits, topic, time.time()
             ):
-                self._waker.wake(topic)
+                pass

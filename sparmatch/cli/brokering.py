@@ -1,6 +1,7 @@
 """The operator's commands."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,21 +21,36 @@ Data = Annotated[
     Path | None,
     typer.Option(metavar="DIR", envvar="SPARMATCH_DATA", help="The folder for the database."),
 ]
+Url = Annotated[
+    str | None,
+    typer.Option(
+        "--database",
+        metavar="URL",
+        envvar="SPARMATCH_DATABASE",
+        help="postgresql://…, in place of SQLite in the data folder.",
+    ),
+]
 
 
-def _database(data: Path | None) -> "Database":
-    from platformdirs import user_data_path
+@contextmanager
+def _database(data: Path | None, url: str | None) -> Iterator["Database"]:
+    from sparmatch_broker.store.opening import open_database
 
-    from sparmatch_broker.store.database import Database
-
-    return Database(data or user_data_path("sparmatch-broker"))
+    with closing(open_database(data, url)) as database:
+        database.prepare()
+        yield database
 
 
 @broker.command()
 def serve(
     data: Data = None,
+    url: Url = None,
     host: Host = "127.0.0.1",
     port: Port = 8750,
+    workers: Annotated[
+        int,
+        typer.Option(min=1, max=256, envvar="SPARMATCH_WORKERS", help="Processes, for more cores."),
+    ] = 1,
     tls_certificate: Annotated[
         Path | None,
         typer.Option(envvar="SPARMATCH_TLS_CERTIFICATE", help="Serve HTTPS, with this."),
@@ -51,16 +67,35 @@ def serve(
 
     Example: sparmatch broker serve --data ./broker --limit retention_seconds=30d
     """
-    from sparmatch_broker import settings
-    from sparmatch_broker.app import create_app
-    from sparmatch_common.io import serving
+    from sparmatch_broker import serving, settings
+    from sparmatch_broker.store.opening import open_database
+    from sparmatch_common.io.serving import Listener, Tls
 
     if (tls_certificate is None) != (tls_key is None):
         raise InputError("TLS needs both --tls-certificate and --tls-key.")
-    tls = serving.Tls(tls_certificate, tls_key) if tls_certificate and tls_key else None
+    tls = Tls(tls_certificate, tls_key) if tls_certificate and tls_key else None
     limits = settings.limits(limit or ())
-    with closing(_database(data)) as database:
-        serving.serve(create_app(database, limits), host, port, tls, limits.connections)
+    serving.serve(lambda: open_database(data, url), limits, Listener(host, port, tls), workers)
+
+
+@broker.command()
+def copy(data: Data = None, url: Url = None) -> None:
+    """Copy a stopped SQLite broker into an empty PostgreSQL database. Clients notice nothing.
+
+    Example: sparmatch broker copy --data ./broker --database postgresql://localhost/sparmatch
+    """
+    from sparmatch_broker.store import copying
+    from sparmatch_broker.store.opening import data_folder
+    from sparmatch_broker.store.sqlite import FILE_NAME
+
+    if not url:
+        raise InputError("There is nowhere to copy to. Name a database with --database.")
+    if not (data_folder(data) / FILE_NAME).is_file():
+        raise InputError(f"There is no broker in {data_folder(data)}. Name its folder with --data.")
+    with _database(data, None) as source, _database(None, url) as target:
+        rows = copying.copy(source, target)
+    things = (counted(rows[f"{noun}s"], noun) for noun in ("token", "topic", "subscription"))
+    say(f"Copied {', '.join(things)}. From now on, serve with --database and not from the folder.")
 
 
 @broker.command()
@@ -85,6 +120,7 @@ def token(
         str, typer.Argument(metavar="NAME", help="Who it is for. Topics belong to it.")
     ],
     data: Data = None,
+    url: Url = None,
     operator: Annotated[
         bool, typer.Option("--operator", help="A token that reads /metrics instead.")
     ] = False,
@@ -95,12 +131,12 @@ def token(
     """
     from sparmatch_broker.store import tokens
 
-    with closing(_database(data)) as database:
+    with _database(data, url) as database:
         print(tokens.issue(database, name, "operator" if operator else "publisher"))
 
 
 @broker.command("tokens")
-def list_tokens(data: Data = None) -> None:
+def list_tokens(data: Data = None, url: Url = None) -> None:
     """List the tokens: id, role, when made, and name.
 
     Example: sparmatch broker tokens --data ./broker
@@ -109,7 +145,7 @@ def list_tokens(data: Data = None) -> None:
 
     from sparmatch_broker.store import tokens
 
-    with closing(_database(data)) as database:
+    with _database(data, url) as database:
         for each in tokens.issued(database):
             made = datetime.fromtimestamp(each.created, UTC)
             print(f"{each.id}  {each.role:<9}  {made:%Y-%m-%dT%H:%MZ}  {each.name}")
@@ -121,6 +157,7 @@ def revoke_token(
         str, typer.Argument(metavar="ID_OR_NAME", help="A name means all its tokens.")
     ],
     data: Data = None,
+    url: Url = None,
 ) -> None:
     """Revoke a token, at once. Its topics stay, for the next token under that name.
 
@@ -128,5 +165,5 @@ def revoke_token(
     """
     from sparmatch_broker.store import tokens
 
-    with closing(_database(data)) as database:
+    with _database(data, url) as database:
         say(f"Revoked {counted(tokens.revoke(database, token), 'token')}.")

@@ -7,6 +7,7 @@ and expects it to fail.
 import hashlib
 import random
 import secrets
+import socket
 import threading
 from collections import defaultdict
 from contextlib import closing, suppress
@@ -24,12 +25,11 @@ import uvicorn
 from sparmatch import ConflictError, Gap, Message, QueuedError, Schema, UnavailableError, explain
 from sparmatch_broker.app import create_app
 from sparmatch_broker.store import batches, subscriptions, tables, tokens, topics
-from sparmatch_broker.store.database import Database
+from sparmatch_broker.store.sqlite import SqliteDatabase
 from sparmatch_common import shares
 from sparmatch_common.errors import FormatError
 from sparmatch_common.garbled.structure import shape_size
 from sparmatch_common.io.link import Link
-from sparmatch_common.io.serving import listen
 from sparmatch_common.keys import Secret
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.protocols import garbled
@@ -52,7 +52,10 @@ TICKER_FILTER = "symbol = 'AAPL' AND price BETWEEN 100 AND 250.5 AND volume > 10
 def broker(tmp_path_factory):
     """A broker on loopback in this process, so that faults can be planted in it."""
     folder = tmp_path_factory.mktemp("broker") / "data"
-    with closing(Database(folder)) as database, listen("127.0.0.1", 0) as listener:
+    with (
+        closing(SqliteDatabase(folder)) as database,
+        socket.create_server(("127.0.0.1", 0)) as listener,
+    ):
         config = uvicorn.Config(create_app(database), log_config=None, timeout_keep_alive=75)
         server = uvicorn.Server(config)
         address = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -18,7 +18,7 @@ class Broker:
         self.database = database
         self.limits = limits
         self.waker = Waker()
-        self.sweeper = Sweeper(database, limits, self.waker)
+        self.sweeper = Sweeper(database, limits)
         self.metrics = Metrics()
 
 

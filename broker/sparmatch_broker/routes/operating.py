@@ -1,4 +1,4 @@
-"""The routes for the operator's token."""
+"""The routes for the operator."""
 
 from asyncio import to_thread
 
@@ -15,6 +15,14 @@ async def _operator(broker: ThisBroker, token: Bearer) -> None:
 
 
 router = APIRouter(tags=["operator's token"], dependencies=[Depends(_operator)])
+public = APIRouter(tags=["health"])
+
+
+@public.get("/readyz")
+async def readiness(broker: ThisBroker) -> dict[str, str]:
+    """Say that the database answers. While it does not, this is 503."""
+    await to_thread(broker.database.check)
+    return {"status": "ready"}
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

@@ -33,9 +33,7 @@ async def create_topic(
     broker: ThisBroker, owner: Owner, topic: PathId, new: NewTopic
 ) -> TopicState:
     """Register a topic. If it is already there, only a head that is not behind is taken."""
-    state = await to_thread(topics.create, broker.database, broker.limits, owner, topic, new)
-    broker.waker.wake(topic)
-    return state
+    return await to_thread(topics.create, broker.database, broker.limits, owner, topic, new)
 
 
 @router.get("")
@@ -62,7 +60,6 @@ async def add_invite(
 async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal: Refusal) -> None:
     """End the invite that the refusal names, and its subscriptions."""
     await to_thread(topics.revoke_invite, broker.database, owner, topic, refusal)
-    broker.waker.wake(topic)
 
 
 @router.post("/batches", openapi_extra=FRAME_BODY)
@@ -85,5 +82,4 @@ async def submit_batch(
     broker.metrics.received.inc(len(frame))
     broker.metrics.accepted.inc(count)
     broker.sweeper.grown(topic)
-    broker.waker.wake(topic)
     return state

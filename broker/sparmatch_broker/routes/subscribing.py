@@ -70,7 +70,6 @@ async def read_subscription(
 async def unsubscribe(broker: ThisBroker, own: Own) -> None:
     """End the subscription, and drop what waits for it."""
     await to_thread(subscriptions.end, broker.database, own)
-    broker.waker.wake(own.id)
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)
@@ -89,7 +88,6 @@ async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> Subs
 
     status = await to_thread(deposit)
     broker.metrics.received.inc(len(frame))
-    broker.waker.wake(own.id)
     return status
 
 

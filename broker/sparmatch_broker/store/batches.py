@@ -65,7 +65,7 @@ def accept(database: Database, owner: str, topic_id: str, batch: Batch) -> tuple
         if batch.header.roster != before.roster or batch.header.first <= before.head.sequence:
             return before.state, False
         outcome = _decide(db, before, batch)
-    with database.writing() as db:
+    with database.writing(waking=topic_id) as db:
         topic = topics.find(db, topic_id, lock=True)
         if topic.state != before.state:
             return topic.state, False

@@ -1,85 +1,154 @@
-"""Connections, transactions and the stored format."""
+"""Transactions and the stored format. What differs by database is in `sqlite` and `postgres`."""
 
 import logging
-import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
-from sqlalchemy import Connection, create_engine, event, exc, inspect, select
-from sqlalchemy.engine import URL
+from sqlalchemy import Connection, Engine, exc, inspect, select
 
 from sparmatch_broker.store import tables
 from sparmatch_common.errors import FormatError, UnavailableError
-from sparmatch_common.io.files import private_file
-from sparmatch_common.io.sqlite import BUSY_SECONDS, make_durable
 
 log = logging.getLogger("sparmatch")
 
-FILE_NAME = "broker.db"
+CONNECTIONS = 12
+"""For each process, which has as many threads to use them."""
+
+Wake = Callable[[str], None]
 
 
-class Database:
-    def __init__(self, folder: Path) -> None:
-        url = URL.create("sqlite", database=str(private_file(folder / FILE_NAME)))
-        self._engine = create_engine(
-            url,
-            hide_parameters=True,
-            pool_size=16,
-            max_overflow=32,
-            connect_args={"timeout": BUSY_SECONDS, "isolation_level": None},
-        )
-        event.listen(self._engine, "connect", _on_connect)
-        # SQLite's own wait for the write lock is a sleep, and so much slower than this one.
-        self._writer = threading.Lock()
-        self._prepare()
+class Database(ABC):
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._prepared = False
+        self._wake: Wake = lambda key: None
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         """A transaction that sees one moment."""
         with self._connected() as db:
-            db.exec_driver_sql("BEGIN")
+            self._begin_reading(db)
             yield db
 
     @contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """A transaction, which is on disk when the block ends."""
-        with self._writer, self._connected() as db:
-            db.exec_driver_sql("BEGIN IMMEDIATE")
+    def writing(self, waking: str | None = None) -> Iterator[Connection]:
+        """A transaction, which is on disk when the block ends. Then whoever waits on the topic or
+        subscription `waking`, in any process, is woken."""
+        with self._connected() as db, self.committing(db, waking):
             yield db
+
+    @contextmanager
+    def claiming(self) -> Iterator[Connection]:
+        """For slow work on rows that are selected FOR UPDATE, and which ends with `committing`.
+
+        Where there are row locks they hold throughout. Where there is one lock for all, it is taken
+        only at the end, so the work must then check that its rows are still there.
+        """
+        with self._connected() as db:
+            self._begin_claiming(db)
+            yield db
+
+    @contextmanager
+    def committing(self, db: Connection, waking: str | None = None) -> Iterator[None]:
+        with self._write_lock(db):
+            yield
+            if waking:
+                self._announce(db, waking)
             db.commit()
+        if waking:
+            self._wake(waking)
+
+    @contextmanager
+    def watched(self, wake: Wake, shared: bool) -> Iterator[None]:
+        """Calls `wake`, on any thread, after each change. `shared` says that other processes on
+        this machine use the database too."""
+        self._wake, stop = wake, threading.Event()
+        threading.Thread(target=self._watch, args=(wake, shared, stop), daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+            self._wake = lambda key: None
+
+    def prepare(self) -> None:
+        """Sets the tables up, once however many processes start together, and checks the format."""
+        try:
+            with self._translated(), self._engine.connect() as db, self.committing(db):
+                self._lock_tables(db)
+                if not inspect(db).has_table(tables.stored_format.name):
+                    self._create_tables(db)
+                    db.execute(tables.stored_format.insert().values(version=tables.FORMAT))
+                found = db.scalar(select(tables.stored_format.c.version))
+        except exc.DatabaseError as error:
+            raise FormatError(
+                f"The broker's database cannot be used ({error.orig}). Check that it is the right "
+                "one and may be written to, or restore it from a backup."
+            ) from None
+        if found != tables.FORMAT:
+            raise FormatError(
+                f"The broker's database has format {found}, and this program reads "
+                f"{tables.FORMAT}. Upgrade sparmatch; the database was not touched."
+            )
+        self._prepared = True
+
+    def check(self) -> None:
+        with self.reading() as db:
+            db.scalar(select(tables.stored_format.c.version))
 
     def close(self) -> None:
         self._engine.dispose()
 
     @contextmanager
     def _connected(self) -> Iterator[Connection]:
+        if not self._prepared:
+            try:
+                self.prepare()
+            except FormatError as error:
+                log.error("%s", error)
+                raise _unavailable() from None
+        with self._translated(), self._engine.connect() as db:
+            yield db
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        """Two replicas that insert one row at once collide. A retry then finds it there."""
         try:
-            with self._engine.connect() as db:
-                yield db
-        except (exc.OperationalError, exc.TimeoutError) as error:
-            log.error("The database is unavailable: %s", getattr(error, "orig", error))
-            raise UnavailableError("The broker's database is unavailable. Try again.") from None
+            yield
+        except (
+            exc.OperationalError,
+            exc.InterfaceError,
+            exc.InternalError,
+            exc.IntegrityError,
+        ) as error:
+            log.error("The database is unavailable: %s", str(error.orig).partition("\n")[0])
+            raise _unavailable() from None
+        except exc.TimeoutError:
+            raise _unavailable() from None
 
-    def _prepare(self) -> None:
-        try:
-            with self.writing() as db:
-                if not inspect(db).has_table(tables.stored_format.name):
-                    tables.metadata.create_all(db)
-                    db.execute(tables.stored_format.insert().values(version=tables.FORMAT))
-                found = db.scalar(select(tables.stored_format.c.version))
-        except exc.DatabaseError as error:
-            raise FormatError(
-                f"The broker's database cannot be read ({error.orig}). Restore it from a backup."
-            ) from None
-        if found != tables.FORMAT:
-            self.close()
-            raise FormatError(
-                f"The broker's database has format {found}, and this program reads "
-                f"{tables.FORMAT}. Upgrade sparmatch; the database was not touched."
-            )
+    def _create_tables(self, db: Connection) -> None:
+        tables.metadata.create_all(db)
+
+    @abstractmethod
+    def _begin_reading(self, db: Connection) -> None: ...
+
+    @abstractmethod
+    def _begin_claiming(self, db: Connection) -> None: ...
+
+    @abstractmethod
+    def _write_lock(self, db: Connection) -> AbstractContextManager[None]: ...
+
+    @abstractmethod
+    def _lock_tables(self, db: Connection) -> None: ...
+
+    @abstractmethod
+    def _announce(self, db: Connection, key: str) -> None: ...
+
+    @abstractmethod
+    def _watch(self, wake: Wake, shared: bool, stop: threading.Event) -> None:
+        """Passes on other processes' changes until `stop`. It may miss some: waiters poll too."""
 
 
-def _on_connect(connection: sqlite3.Connection, _: object) -> None:
-    make_durable(connection)
+def _unavailable() -> UnavailableError:
+    return UnavailableError("The broker's database is unavailable. Try again; its log says why.")

@@ -29,7 +29,7 @@ def sweep(database: Database, limits: Limits, topic_id: str, now: float) -> bool
         idle = _idle(db, limits, topic, now)
     if not (expired or overfull or idle):
         return False
-    with database.writing() as db:
+    with database.writing(waking=topic_id) as db:
         topic = topics.find(db, topic_id, lock=True)
         if expired and expired[0] > topic.expired:
             _expire(db, topic, *expired)

@@ -134,21 +134,27 @@ def ready(db: Connection, id: str) -> tuple[int, int, str] | None:
 
 
 def settle(database: Database, subscription: Subscription) -> None:
-    """Decides what is parked, oldest first, as far as the deposits reach."""
+    """Decides what is parked, oldest first, as far as the deposits reach.
+
+    Only the oldest run is ever taken. If another replica holds it, that one carries on.
+    """
     id, decider = subscription.id, subscription.decider
     while not decider.standing:
-        with database.reading() as db:
+        with database.claiming() as db:
             if (run := ready(db, id)) is None:
                 return
             first, last, epoch = run
             this = (parked.c.subscription == id) & (parked.c.last == last)
-            row = db.execute(select(parked.c.shares, parked.c.wraps).where(this)).one()
+            taking = select(parked.c.shares, parked.c.wraps).where(this)
+            if (row := db.execute(taking.with_for_update(skip_locked=True)).first()) is None:
+                return
             theirs = deposited(db, id, decider.subscriber_bytes, epoch, first, last)
-        outcome: dict[str, object] = {"gap": "damaged"}
-        if theirs is not None:
-            outcome = {"verdicts": matching.decide(decider, row.shares, theirs), "wraps": row.wraps}
-        with database.writing() as db:
-            if db.execute(parked.delete().where(this)).rowcount:
-                run_key = {"subscription": id, "last": last}
-                db.execute(decided.insert(), {**run_key, "first": first, **outcome})
-                db.execute(SPEND, run_key)
+            outcome: dict[str, object] = {"gap": "damaged"}
+            if theirs is not None:
+                verdicts = matching.decide(decider, row.shares, theirs)
+                outcome = {"verdicts": verdicts, "wraps": row.wraps}
+            with database.committing(db, waking=id):
+                if db.execute(parked.delete().where(this)).rowcount:
+                    run_key = {"subscription": id, "last": last}
+                    db.execute(decided.insert(), {**run_key, "first": first, **outcome})
+                    db.execute(SPEND, run_key)

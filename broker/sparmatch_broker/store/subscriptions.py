@@ -144,7 +144,7 @@ def acknowledge(database: Database, subscription: Subscription, sequence: int) -
 def end(database: Database, subscription: Subscription) -> None:
     """Drops all that waits for it. Its row stays, so that its request cannot be posted again."""
     id = subscription.id
-    with database.writing() as db:
+    with database.writing(waking=id) as db:
         topics.find(db, subscription.topic, lock=True)
         if find(db, id, lock=True).final is None:  # Or a revoked client could keep batches stale.
             topics.renew_roster(db, subscription.topic)
@@ -170,5 +170,5 @@ def retire(db: Connection, topic: topics.Topic, id: str, now: float) -> None:
 
 
 def _drop_data(db: Connection, id: str) -> None:
-    for table in (requests, deposits, parked, decided):
+    for table in (requests, parked, deposits, decided):  # Locked in this order everywhere.
         db.execute(table.delete().where(table.c.subscription == id))

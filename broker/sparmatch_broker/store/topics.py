@@ -77,7 +77,7 @@ def renew_roster(db: Connection, topic: str) -> str:
 def create(database: Database, limits: Limits, owner: str, id: str, new: NewTopic) -> TopicState:
     """For a topic that is there, this only moves the head on: to a new epoch, or past messages that
     a restored database has lost. Subscribers find those missing, and so get a gap."""
-    with database.writing() as db:
+    with database.writing(waking=id) as db:
         holder = db.scalar(select(topics.c.owner).where(topics.c.id == id))
         if holder is None:
             require_room(db, topics.c.owner == owner, limits, "topics_per_name")
@@ -140,7 +140,7 @@ def add_invite(
 
 def revoke_invite(database: Database, owner: str, id: str, refusal: Refusal) -> None:
     """The invite's subscriptions still get what was published before this."""
-    with database.writing() as db:
+    with database.writing(waking=id) as db:
         topic = find(db, id, owner=owner, lock=True)
         db.execute(
             invites.update()

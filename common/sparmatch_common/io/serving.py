@@ -5,6 +5,7 @@ import resource
 import signal
 import socket
 import ssl
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from sparmatch_common.limits import LIMITS
 
 log = logging.getLogger("sparmatch")
 
+_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 _GRACE_SECONDS = 10
 _IDLE_CONNECTION_SECONDS = 75  # Longer than a client keeps one, so the client closes first.
 
@@ -29,18 +31,6 @@ class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.state.closing.set()
         await super().shutdown(sockets)
-
-
-def listen(host: str, port: int) -> socket.socket:
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        listener = socket.create_server((host, port), family=family, backlog=2048)
-    except (OSError, OverflowError, TypeError) as error:  # The last: a host that is no text.
-        raise InputError(
-            f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port."
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
 
 
 @dataclass(frozen=True)
@@ -64,35 +54,52 @@ def _allow_many_connections() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def serve(
-    app: FastAPI,
-    host: str,
-    port: int,
-    tls: Tls | None = None,
-    connections: int = LIMITS.connections,
-) -> None:
-    """Port 0 takes a free one. The first line logged says which."""
-    if tls:
-        tls.check()
-    _allow_many_connections()
-    listener = listen(host, port)
-    config = uvicorn.Config(
-        app,
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        server_header=False,
-        ssl_certfile=tls.certificate if tls else None,
-        ssl_keyfile=tls.key if tls else None,
-        limit_concurrency=2 * connections + 16,  # Counts idle ones too. The app refuses sooner.
-        timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
-        timeout_graceful_shutdown=_GRACE_SECONDS,
-    )
-    server = _Server(app, config)
-    # uvicorn raises the signal again after it has shut down. A clean stop should exit with 0.
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, server.handle_exit)
-    shown = f"[{host}]" if ":" in host else host
-    scheme, port = "https" if tls else "http", listener.getsockname()[1]
-    log.info("%s is listening on %s://%s:%d", app.title, scheme, shown, port)
-    server.run([listener])
+class Listener:
+    """A port that is open. Port 0 takes a free one, and `announce` logs which."""
+
+    def __init__(self, host: str, port: int, tls: Tls | None = None) -> None:
+        if tls:
+            tls.check()
+        self._tls = tls
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            self._socket = socket.create_server((host, port), family=family, backlog=2048)
+        except (OSError, OverflowError, TypeError) as error:  # The last: a host that is no text.
+            raise InputError(
+                f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port."
+            ) from None
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        shown = f"[{host}]" if ":" in host else host
+        self._address = f"{'https' if tls else 'http'}://{shown}:{self._socket.getsockname()[1]}"
+
+    def announce(self, title: str) -> None:
+        """From here on a signal is a clean stop, also before the server runs."""
+        for stop in _STOP_SIGNALS:
+            signal.signal(stop, lambda *_: sys.exit(0))
+        log.info("%s is listening on %s", title, self._address)
+
+    def serve(self, app: FastAPI, connections: int = LIMITS.connections) -> None:
+        _allow_many_connections()
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            log_level="warning",
+            access_log=False,
+            server_header=False,
+            ssl_certfile=self._tls.certificate if self._tls else None,
+            ssl_keyfile=self._tls.key if self._tls else None,
+            limit_concurrency=2 * connections + 16,  # Counts idle ones too. The app refuses sooner.
+            timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+        )
+        server = _Server(app, config)
+        # uvicorn raises the signal again after it has shut down. A clean stop should exit with 0.
+        for stop in _STOP_SIGNALS:
+            signal.signal(stop, server.handle_exit)
+        server.run([self._socket])
+
+
+def serve(app: FastAPI, host: str, port: int) -> None:
+    listener = Listener(host, port)
+    listener.announce(app.title)
+    listener.serve(app)
