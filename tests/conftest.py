@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from sparmatch_common import native
+
 pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.fixtures"]
 
@@ -14,10 +16,17 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside data and test cases."""
+    from tests.support.tools import require  # Not before its asserts are set to be rewritten.
+
     folder = Path(os.environ.get("SPARMATCH_SHARED") or Path(__file__).parents[2] / "shared")
-    if not (folder / "cases").is_dir():
-        reason = "the outside data is absent: point SPARMATCH_SHARED at it"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+    require((folder / "cases").is_dir(), "the outside data is absent: point SPARMATCH_SHARED at it")
     return folder
+
+
+@pytest.fixture
+def numpy_kernels():
+    """For a test that plants a fault in the reference code."""
+    before = native.in_use
+    native.use("numpy")
+    yield
+    native.use(before)

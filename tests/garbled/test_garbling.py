@@ -75,7 +75,7 @@ def test_a_segment_may_end_at_any_row(monkeypatch, segment_rows):
     )
 
 
-def test_no_aes_key_serves_more_than_2_to_the_20_hashes(monkeypatch):
+def test_no_aes_key_serves_more_than_2_to_the_20_hashes(numpy_kernels, monkeypatch):
     shape = Shape(protocol="garbled", columns=(Column(kind="hamming", width=4096, slots=48),))
     assert shape_size(shape).rows > 1 << 19
     blocks = {}
@@ -179,7 +179,7 @@ def test_it_would_show_if_an_unknown_label_passed_for_a_miss(monkeypatch, side):
         never_wrong(side)
 
 
-def test_it_would_show_if_the_two_output_hashes_had_one_tweak(monkeypatch):
+def test_it_would_show_if_the_two_output_hashes_had_one_tweak(numpy_kernels, monkeypatch):
     hash, last = hashing.Hash.__call__, shape_size(SHAPE).rows - 2
 
     def one_tweak(self, labels, first):

@@ -46,7 +46,7 @@ def test_blinders_are_the_rejection_sampler(first, chunk, count):
     assert drawn.tolist() == [reference_blinders(KEY, s, chunk, count) for s in sequences]
 
 
-def test_an_unlucky_stream_is_read_further(monkeypatch):
+def test_an_unlucky_stream_is_read_further(numpy_kernels, monkeypatch):
     expected = [element for element in reference_blinders(KEY, 5, 0, 2000) if element < 30][:300]
     monkeypatch.setattr(blinders, "_REJECTED", bytes(b for b in range(256) if not low(b)))
     assert SeededBlinders(KEY).draw(range(5, 6), 0, 300).tolist() == [expected]

@@ -160,14 +160,14 @@ def test_no_records(plan):
 
 
 def test_a_program_of_several_chunks():
-    plan = explain(TICKER, WHERE, alternatives=16)
+    plan = explain(TICKER, WHERE, "group", alternatives=16)
     assert plan.length > 2 * CHUNK_READS
     assert plan.verdicts(RECORDS) == [True, False, False, False]
     assert decide(plan, *make_shares(plan, RECORDS[:2])) == [Verdict.MATCH, Verdict.MISS]
 
 
 def test_a_program_too_long_to_build_is_explained_but_not_run():
-    plan = explain(TICKER, WHERE, slots=4096, alternatives=256)
+    plan = explain(TICKER, WHERE, "group", slots=4096, alternatives=256)
     with pytest.raises(LimitError, match=f"{plan.length:,} reads"):
         plan.verdicts(RECORDS)
 

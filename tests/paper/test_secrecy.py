@@ -138,7 +138,7 @@ def test_elements_and_neighbouring_pairs_are_uniform(protocol):
     assert max(found.values()) < SIGMAS, found
 
 
-def test_every_statistic_catches_a_biased_sampler(monkeypatch):
+def test_every_statistic_catches_a_biased_sampler(numpy_kernels, monkeypatch):
     monkeypatch.setattr(blinders_module, "sample", by_modulo)
     found = deviations(real_view("ofsgp"))
     assert min(found.values()) > SIGMAS, found

@@ -7,9 +7,13 @@ order in which they run.
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sparmatch_common.arrays import Bytes
+from sparmatch_common.garbled import hashing
 
 Wires = NDArray[np.int32]
 
@@ -53,6 +57,16 @@ class Circuit:
     @property
     def wires(self) -> int:
         return self.first_gate + len(self.left)
+
+    @cached_property
+    def _flat(self) -> tuple[Bytes, Bytes, Bytes]:
+        """For the kernels: the bytes of `left` and of `right`, and whether each gate is an AND."""
+        counts = [step.gates.stop - step.gates.start for step in self.steps]
+        is_and = np.array([step.is_and for step in self.steps], np.uint8).repeat(counts)
+        return self.left.view(np.uint8), self.right.view(np.uint8), is_and
+
+    def for_kernels(self) -> tuple[int, int, int, int, Bytes, Bytes, Bytes]:
+        return self.record_bits, self.secret_bits, self.output, hashing.TWEAKS_A_KEY, *self._flat
 
     def outputs(self, step: Step) -> slice:
         return slice(self.first_gate + step.gates.start, self.first_gate + step.gates.stop)

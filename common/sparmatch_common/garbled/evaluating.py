@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bytes
 from sparmatch_common.garbled.circuit import Circuit
 from sparmatch_common.garbled.hashing import LABEL_BYTES, WORD, Hash, colours
@@ -12,10 +13,14 @@ from sparmatch_common.protocols.deciding import Verdict
 def evaluate(circuit: Circuit, standing: Bytes, bodies: Bytes) -> Bytes:
     """One `Verdict` for each of the publisher's bodies, which all have the same nonce."""
     secrets = circuit.secret_bits
+    if standing[LABEL_BYTES * secrets :].max() > 1:
+        return np.full(len(bodies), Verdict.ERROR, np.uint8)
+    if native.garbles:
+        out = np.empty(len(bodies), np.uint8)
+        native.kernels.evaluate(circuit.for_kernels(), standing, native.rows(bodies), out)
+        return out
     keys = standing[: LABEL_BYTES * secrets].copy().view(WORD).reshape(secrets, 1, 2)
     places = standing[LABEL_BYTES * secrets :].astype(WORD)[:, None, None]
-    if places.max() > 1:
-        return np.full(len(bodies), Verdict.ERROR, np.uint8)
     indices = bodies[:, INDEX].copy().view(INDEX_TYPE)[:, 0].astype(WORD)
     hash = Hash(bodies[0, NONCE].tobytes(), indices)
     rows = read_rows(bodies)

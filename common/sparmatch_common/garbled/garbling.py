@@ -6,6 +6,7 @@ labels differ in that bit, their colour. The broker holds one label for each wir
 
 import numpy as np
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.garbled.circuit import CONSTANTS, Circuit
 from sparmatch_common.garbled.hashing import WORD, Hash, Labels, colours, masks
@@ -20,6 +21,12 @@ def garble(
 
     The nonce, and the 16 bytes of randomness for each record, must never have been used before.
     """
+    if native.garbles:
+        keys, bits = inputs.keys.reshape(-1), native.rows(records)
+        native.kernels.garble(
+            circuit.for_kernels(), keys, inputs.order, bits, nonce, randomness, out
+        )
+        return
     count = len(records)
     offset = np.frombuffer(randomness, WORD).reshape(count, 2) | np.array([1, 0], WORD)
     hash = Hash(nonce, np.arange(count, dtype=WORD))

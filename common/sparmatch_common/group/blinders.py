@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bytes
 from sparmatch_common.errors import EndedError
 from sparmatch_common.group.chunks import CHUNK_READS
@@ -47,16 +48,25 @@ class SeededBlinders(Blinders):
 
     def draw(self, sequences: range, chunk: int, count: int) -> Bytes:
         # One byte in 16 is rejected. How much is asked for at a time does not change the result.
-        zeros = bytes(count + count // 14 + 16)
+        zeros = bytes(count + count // 14 + 64)
         blinders = np.empty((len(sequences), count), np.uint8)
+        if native.multiplies:
+            streams = np.empty((len(sequences), len(zeros) + 16), np.uint8)
+            for sequence, stream in zip(sequences, streams, strict=True):
+                self._start(sequence, chunk)
+                self._cipher.update_into(zeros, stream.data)
+            if not native.kernels.sample(streams[:, : len(zeros)], blinders):
+                return blinders
         for row, sequence in enumerate(sequences):
-            counter = sequence.to_bytes(8, "big") + chunk.to_bytes(4, "big") + bytes(4)
-            self._cipher.reset_nonce(counter)
+            self._start(sequence, chunk)
             elements = sample(self._cipher.update(zeros))
             while len(elements) < count:
                 elements += sample(self._cipher.update(zeros))
             blinders[row] = np.frombuffer(elements, np.uint8, count)
         return blinders
+
+    def _start(self, sequence: int, chunk: int) -> None:
+        self._cipher.reset_nonce(sequence.to_bytes(8, "big") + chunk.to_bytes(4, "big") + bytes(4))
 
 
 class PadBlinders(Blinders):

@@ -8,6 +8,7 @@ Read i has two blinders, aᵢ and bᵢ, which lie side by side in a row of `blin
 
 import numpy as np
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.group.s5 import ALPHA, INVERSE, PAIR, PAIR_PRODUCT, TIMES, by_pair
 
@@ -19,6 +20,10 @@ _BLINDED_READ = by_pair(np.hstack((TIMES[INVERSE, :128], TIMES[TIMES[INVERSE, AL
 
 
 def blind_reads(answers: Bits, blinders: Bytes) -> Bytes:
+    if native.multiplies:
+        out = np.empty(answers.shape, np.uint8)
+        native.kernels.blind_reads(native.rows(answers), native.rows(blinders), out)
+        return out
     pairs = answers.astype(PAIR)
     pairs <<= 15
     pairs |= blinders.view(PAIR)
@@ -27,6 +32,12 @@ def blind_reads(answers: Bits, blinders: Bytes) -> Bytes:
 
 def blind_constants(constants: Bytes, blinders: Bytes, carried: Bytes) -> Bytes:
     """The constant before each read. `carried` is the b of the read before them all, by row."""
+    if native.multiplies:
+        out = np.empty((len(blinders), len(constants)), np.uint8)
+        native.kernels.blind_constants(
+            native.rows(constants), native.rows(blinders), native.rows(carried), out
+        )
+        return out
     both = blinders.view(PAIR)
     pairs = both << 8
     pairs |= constants

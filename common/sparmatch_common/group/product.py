@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bytes
 from sparmatch_common.group.s5 import PAIR, PAIR_PRODUCT
 
@@ -12,6 +13,10 @@ def product(constants: Bytes, reads: Bytes) -> Bytes:
 
     The two are equally long. A row with a byte that is no element gives `POISON`.
     """
+    if native.multiplies:
+        products = np.empty(len(reads), np.uint8)
+        native.kernels.product(native.rows(constants), native.rows(reads), products)
+        return products
     pairs: NDArray[np.uint16] = reads.astype(PAIR, order="C")
     pairs <<= 8
     pairs |= constants

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from sparmatch_common import native
 from sparmatch_common.arrays import Bits
 from sparmatch_common.group.layout import Chain, Layout, Shifted, Table
 
@@ -31,7 +32,12 @@ class Reads:
         values = (records[:, self._positions] * self._weights).sum(axis=2)
         features = np.zeros((len(records), self._feature_count), np.uint8)
         np.put_along_axis(features, self._first_features + values, 1, axis=1)
-        return features.take(self._order[chunk], axis=1)
+        order = self._order[chunk]
+        if native.multiplies:
+            answers = np.empty((len(records), len(order)), np.uint8)
+            native.kernels.gather(features, order.view(np.uint8), answers)
+            return answers
+        return features.take(order, axis=1)
 
 
 def _spell(layout: Layout, starts: dict[Digit, int]) -> NDArray[np.int32]:

@@ -1,0 +1,29 @@
+from sparmatch_common.arrays import Bits, Bytes
+
+_Circuit = tuple[int, int, int, int, Bytes, Bytes, Bytes]
+
+USABLE: tuple[str, ...]
+"""The instruction sets that this processor runs, slowest first."""
+HAS_AES: int
+
+def use(name: str, /) -> None: ...
+def sample(streams: Bytes, out: Bytes, /) -> int:
+    """Returns how many rows could not be filled."""
+
+def gather(source: Bytes, order: Bytes, out: Bytes, /) -> int:
+    """`order` is the bytes of an int32 array."""
+
+def blind_reads(answers: Bits, blinders: Bytes, out: Bytes, /) -> int: ...
+def blind_constants(constants: Bytes, blinders: Bytes, carried: Bytes, out: Bytes, /) -> int: ...
+def product(constants: Bytes, reads: Bytes, out: Bytes, /) -> int: ...
+def garble(
+    circuit: _Circuit,
+    keys: Bytes,
+    order: Bits,
+    records: Bits,
+    nonce: bytes,
+    randomness: bytes,
+    out: Bytes,
+    /,
+) -> int: ...
+def evaluate(circuit: _Circuit, standing: Bytes, bodies: Bytes, out: Bytes, /) -> int: ...

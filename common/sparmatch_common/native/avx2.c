@@ -1,0 +1,131 @@
+/* The group kernels for AVX2. It has no wide table lookup, so vectors make the indices, and
+ * products are byte shuffles: shuffling a's images by b's gives those of a·b. */
+
+#include "kernels.h"
+
+#if X86
+#include <immintrin.h>
+
+#define KERNEL __attribute__((target("avx2,popcnt"))) static
+#define LOAD(at) _mm256_loadu_si256((const __m256i *)(at))
+#define STORE(at, value) _mm256_storeu_si256((__m256i *)(at), value)
+#define IMAGES(element) _mm_loadu_si128((const __m128i *)images[element])
+
+enum { STRIP = 256 };
+
+/* kept[mask] is a shuffle that keeps those of eight bytes that are in the mask. */
+static uint8_t kept[256][8];
+/* pairs[x << 14 | b << 7 | a] is a⁻¹·α^x·b. */
+static uint8_t pairs[2 << 14];
+
+void make_avx2_tables(void) {
+    for (int mask = 0; mask < 256; mask++) {
+        for (int i = 0, count = 0; i < 8; i++)
+            if (mask >> i & 1) kept[mask][count++] = (uint8_t)i;
+    }
+    for (int index = 0; index < 2 << 14; index++) {
+        uint8_t b = index >> 7 & 127;
+        pairs[index] = times[inverse[index & 127]][index >> 14 ? times[ALPHA][b] : b];
+    }
+}
+
+KERNEL inline size_t keep(__m128i bytes, unsigned mask, uint8_t *out) {
+    __m128i shuffle = _mm_loadl_epi64((const __m128i *)kept[mask]);
+    _mm_storel_epi64((__m128i *)out, _mm_shuffle_epi8(bytes, shuffle));
+    return (size_t)_mm_popcnt_u32(mask);
+}
+
+KERNEL size_t sample(const uint8_t *stream, size_t size, uint8_t *out, size_t room) {
+    const __m256i order = _mm256_set1_epi8(ORDER);
+    size_t i = 0, count = 0;
+    for (; i + 32 <= size && count + 32 <= room; i += 32) {
+        __m256i bytes = LOAD(stream + i);
+        __m256i reduced = _mm256_min_epu8(bytes, _mm256_sub_epi8(bytes, order));
+        /* A byte of 240 or more is still 120 or more, and adding 8 sets its top bit. */
+        unsigned mask = ~(unsigned)_mm256_movemask_epi8(_mm256_add_epi8(reduced, _mm256_set1_epi8(8)));
+        __m128i low = _mm256_castsi256_si128(reduced), high = _mm256_extracti128_si256(reduced, 1);
+        count += keep(low, mask & 255, out + count);
+        count += keep(_mm_srli_si128(low, 8), mask >> 8 & 255, out + count);
+        count += keep(high, mask >> 16 & 255, out + count);
+        count += keep(_mm_srli_si128(high, 8), mask >> 24, out + count);
+    }
+    return count + portable.sample(stream + i, size - i, out + count, room - count);
+}
+
+KERNEL inline __m256i widened(const uint8_t *bytes, int mask) {
+    __m256i words = _mm256_cvtepu8_epi16(_mm_loadu_si128((const __m128i *)bytes));
+    return _mm256_and_si256(words, _mm256_set1_epi16((short)mask));
+}
+
+KERNEL inline void look_up(const uint8_t *table, const uint16_t *indices, uint8_t *restrict out) {
+#pragma GCC unroll 8
+    for (size_t i = 0; i < STRIP; i++) out[i] = table[indices[i]];
+}
+
+KERNEL void blind_reads(const uint8_t *answers, const uint8_t *blinders, uint8_t *out, size_t n) {
+    const __m256i seven_bits = _mm256_set1_epi8(127), weights = _mm256_set1_epi16((short)0x8001);
+    uint16_t indices[STRIP];
+    for (; n >= STRIP; n -= STRIP, answers += STRIP, blinders += 2 * STRIP, out += STRIP) {
+        for (size_t i = 0; i < STRIP; i += 16) {
+            __m256i both = _mm256_and_si256(LOAD(blinders + 2 * i), seven_bits);
+            __m256i x = _mm256_slli_epi16(widened(answers + i, 1), 14);
+            STORE(indices + i, _mm256_or_si256(_mm256_maddubs_epi16(weights, both), x));
+        }
+        look_up(pairs, indices, out);
+    }
+    portable.blind_reads(answers, blinders, out, n);
+}
+
+KERNEL void blind_constants(const uint8_t *constants, const uint8_t *blinders, uint8_t carried,
+                            uint8_t *out, size_t n) {
+    const __m256i seven_bits = _mm256_set1_epi16(127);
+    uint16_t indices[STRIP], befores[STRIP];
+    size_t at = n > 0; /* After the first, the b that a constant needs lies just before its a. */
+    portable.blind_constants(constants, blinders, carried, out, at);
+    for (; at + STRIP <= n; at += STRIP) {
+        for (size_t i = 0; i < STRIP; i += 16) {
+            __m256i both = LOAD(blinders + 2 * (at + i) - 1);
+            __m256i a = _mm256_and_si256(_mm256_srli_epi16(both, 8), seven_bits);
+            __m256i g = _mm256_slli_epi16(widened(constants + at + i, 127), 7);
+            STORE(indices + i, _mm256_or_si256(g, a));
+            STORE(befores + i, _mm256_and_si256(both, seven_bits));
+        }
+#pragma GCC unroll 8
+        for (size_t i = 0; i < STRIP; i++)
+            out[at + i] = pairs[(size_t)((const uint8_t *)times)[indices[i]] << 7 | befores[i]];
+    }
+    if (at < n)
+        portable.blind_constants(constants + at, blinders + 2 * at, blinders[2 * at - 1], out + at, n - at);
+}
+
+KERNEL uint8_t product(const uint8_t *constants, const uint8_t *reads, size_t n) {
+    const __m256i seven_bits = _mm256_set1_epi8(127);
+    __m256i highest = _mm256_setzero_si256();
+    __m128i running = IMAGES(IDENTITY);
+    uint16_t indices[STRIP];
+    for (; n >= STRIP; n -= STRIP, constants += STRIP, reads += STRIP) {
+        for (size_t i = 0; i < STRIP; i += 32) {
+            __m256i g = LOAD(constants + i), x = LOAD(reads + i);
+            highest = _mm256_max_epu8(highest, _mm256_max_epu8(g, x));
+            /* Unpacking works within each half, so the quarters are put in its order first. */
+            g = _mm256_permute4x64_epi64(_mm256_and_si256(g, seven_bits), 0xd8);
+            x = _mm256_permute4x64_epi64(_mm256_add_epi8(x, x), 0xd8);
+            STORE(indices + i, _mm256_srli_epi16(_mm256_unpacklo_epi8(x, g), 1));
+            STORE(indices + i + 16, _mm256_srli_epi16(_mm256_unpackhi_epi8(x, g), 1));
+        }
+        const uint8_t *table = (const uint8_t *)times;
+#pragma GCC unroll 4
+        for (size_t i = 0; i < STRIP; i += 2) {
+            __m128i two = _mm_shuffle_epi8(IMAGES(table[indices[i]]), IMAGES(table[indices[i + 1]]));
+            running = _mm_shuffle_epi8(running, two);
+        }
+    }
+    uint8_t line[16], rest = portable.product(constants, reads, n);
+    _mm_storeu_si128((__m128i *)line, running);
+    if (rest == POISON || _mm256_movemask_epi8(_mm256_adds_epu8(highest, _mm256_set1_epi8(8))))
+        return POISON;
+    return times[rank(line)][rest];
+}
+
+const Group avx2 = {"avx2", sample, blind_reads, blind_constants, product};
+#endif

@@ -1,0 +1,263 @@
+/* The kernels as a Python module. Every size is checked here, and the GIL is released to work. */
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "kernels.h"
+
+static const Group *group = &portable;
+static int has_aes;
+
+/* The buffers that one call holds. */
+typedef struct {
+    Py_buffer views[10];
+    int count, failed;
+} Call;
+
+/* Any buffer of bytes with at most two axes, of which the last is contiguous. */
+static Rows rows_of(Call *call, PyObject *object, int writable) {
+    Py_buffer *view = &call->views[call->count];
+    Rows rows = {0};
+    if (call->failed || PyObject_GetBuffer(object, view, writable ? PyBUF_STRIDED : PyBUF_STRIDED_RO)) {
+        call->failed = 1;
+        return rows;
+    }
+    call->count++;
+    int last = view->ndim - 1;
+    if (last < 0 || last > 1 || view->itemsize != 1 ||
+        (view->strides[last] != 1 && view->shape[last] > 1 && view->len > 0)) {
+        call->failed = 1;
+        return rows;
+    }
+    rows.start = view->buf;
+    rows.width = (size_t)view->shape[last];
+    rows.count = last ? (size_t)view->shape[0] : 1;
+    rows.stride = last ? view->strides[0] : 0;
+    return rows;
+}
+
+static Rows sized(Call *call, PyObject *object, int writable, size_t count, size_t width) {
+    Rows rows = rows_of(call, object, writable);
+    call->failed |= rows.count != count || rows.width != width;
+    return rows;
+}
+
+static const uint8_t *bytes_of(Call *call, PyObject *object, size_t size) {
+    return sized(call, object, 0, 1, size).start;
+}
+
+static PyObject *finish(Call *call, Py_ssize_t result) {
+    while (call->count) PyBuffer_Release(&call->views[--call->count]);
+    if (!call->failed) return result < 0 ? PyErr_NoMemory() : PyLong_FromSsize_t(result);
+    if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, "a kernel's arrays do not fit together");
+    return NULL;
+}
+
+/* Runs a statement without the GIL, unless an argument was refused. */
+#define WORK(call, ...)            \
+    if (!(call).failed) {          \
+        Py_BEGIN_ALLOW_THREADS     \
+        __VA_ARGS__;               \
+        Py_END_ALLOW_THREADS       \
+    }
+
+static PyObject *py_sample(PyObject *module, PyObject *arguments) {
+    PyObject *o[3];
+    Call call = {0};
+    size_t short_rows = 0;
+    if (!PyArg_ParseTuple(arguments, "OO", &o[0], &o[1])) return NULL;
+    Rows streams = rows_of(&call, o[0], 0), out = rows_of(&call, o[1], 1);
+    call.failed |= streams.count != out.count;
+    WORK(call, for (size_t r = 0; r < out.count; r++) short_rows +=
+               group->sample(row(&streams, r), streams.width, row(&out, r), out.width) < out.width)
+    return finish(&call, (Py_ssize_t)short_rows);
+}
+
+static int all_below(const int32_t *numbers, size_t count, size_t bound) {
+    uint32_t highest = 0;
+    for (size_t i = 0; i < count; i++) highest = (uint32_t)numbers[i] > highest ? (uint32_t)numbers[i] : highest;
+    return count == 0 || (highest < bound && highest <= INT32_MAX);
+}
+
+static const int32_t *numbers_of(Call *call, PyObject *object, size_t count) {
+    const uint8_t *start = bytes_of(call, object, sizeof(int32_t) * count);
+    call->failed |= (uintptr_t)start % sizeof(int32_t) != 0;
+    return (const int32_t *)start;
+}
+
+static void gather(const uint8_t *restrict from, const int32_t *order, uint8_t *restrict out, size_t n) {
+#pragma GCC unroll 8
+    for (size_t i = 0; i < n; i++) out[i] = from[order[i]];
+}
+
+static PyObject *py_gather(PyObject *module, PyObject *arguments) {
+    PyObject *o[3];
+    Call call = {0};
+    if (!PyArg_ParseTuple(arguments, "OOO", &o[0], &o[1], &o[2])) return NULL;
+    Rows from = rows_of(&call, o[0], 0), out = rows_of(&call, o[2], 1);
+    const int32_t *order = numbers_of(&call, o[1], out.width);
+    call.failed = call.failed || from.count != out.count || !all_below(order, out.width, from.width);
+    WORK(call, for (size_t r = 0; r < out.count; r++) gather(row(&from, r), order, row(&out, r), out.width))
+    return finish(&call, 0);
+}
+
+static PyObject *py_blind_reads(PyObject *module, PyObject *arguments) {
+    PyObject *o[3];
+    Call call = {0};
+    if (!PyArg_ParseTuple(arguments, "OOO", &o[0], &o[1], &o[2])) return NULL;
+    Rows out = rows_of(&call, o[2], 1);
+    Rows answers = sized(&call, o[0], 0, out.count, out.width);
+    Rows blinders = sized(&call, o[1], 0, out.count, 2 * out.width);
+    WORK(call, for (size_t r = 0; r < out.count; r++)
+               group->blind_reads(row(&answers, r), row(&blinders, r), row(&out, r), out.width))
+    return finish(&call, 0);
+}
+
+static PyObject *py_blind_constants(PyObject *module, PyObject *arguments) {
+    PyObject *o[4];
+    Call call = {0};
+    if (!PyArg_ParseTuple(arguments, "OOOO", &o[0], &o[1], &o[2], &o[3])) return NULL;
+    Rows out = rows_of(&call, o[3], 1);
+    const uint8_t *constants = bytes_of(&call, o[0], out.width);
+    Rows blinders = sized(&call, o[1], 0, out.count, 2 * out.width);
+    const uint8_t *carried = bytes_of(&call, o[2], out.count);
+    WORK(call, for (size_t r = 0; r < out.count; r++)
+               group->blind_constants(constants, row(&blinders, r), carried[r], row(&out, r), out.width))
+    return finish(&call, 0);
+}
+
+static PyObject *py_product(PyObject *module, PyObject *arguments) {
+    PyObject *o[3];
+    Call call = {0};
+    if (!PyArg_ParseTuple(arguments, "OOO", &o[0], &o[1], &o[2])) return NULL;
+    Rows constants = rows_of(&call, o[0], 0);
+    Rows reads = sized(&call, o[1], 0, constants.count, constants.width);
+    Rows out = sized(&call, o[2], 1, 1, reads.count);
+    WORK(call, for (size_t r = 0; r < reads.count; r++)
+               out.start[r] = group->product(row(&constants, r), row(&reads, r), reads.width))
+    return finish(&call, 0);
+}
+
+#if X86
+/* From (record bits, secret bits, output, tweaks a key, left, right, is_and). */
+static Circuit circuit_of(Call *call, PyObject *parts) {
+    Circuit circuit = {0};
+    PyObject *left, *right, *is_and;
+    int sizes[4];
+    if (!has_aes || !PyArg_ParseTuple(parts, "iiiiOOO", &sizes[0], &sizes[1], &sizes[2], &sizes[3],
+                                      &left, &right, &is_and) ||
+        sizes[0] < 0 || sizes[1] < 0 || sizes[2] < 0 || sizes[3] < 1) {
+        call->failed = 1;
+        return circuit;
+    }
+    Rows kinds = rows_of(call, is_and, 0);
+    circuit = (Circuit){(size_t)sizes[0], (size_t)sizes[1], kinds.width, (size_t)sizes[1] + 2,
+                        (size_t)sizes[2], (size_t)sizes[3], NULL, NULL, kinds.start};
+    circuit.left = numbers_of(call, left, circuit.gates);
+    circuit.right = numbers_of(call, right, circuit.gates);
+    size_t wires = 2 + circuit.record_bits + circuit.secret_bits;
+    call->failed |= kinds.count != 1 || circuit.output >= wires + circuit.gates;
+    for (size_t g = 0; g < circuit.gates && !call->failed; g++, wires++) {
+        call->failed = (size_t)circuit.left[g] >= wires || (size_t)circuit.right[g] >= wires;
+        circuit.rows += circuit.is_and[g] ? 2 : 0;
+    }
+    return circuit;
+}
+
+static Rows bodies_of(Call *call, PyObject *object, int writable, const Circuit *circuit) {
+    Rows bodies = rows_of(call, object, writable);
+    call->failed |= bodies.count < 1 || bodies.count > INT32_MAX;
+    call->failed |= bodies.width != BODY_START + LABEL * circuit->rows;
+    return bodies;
+}
+
+static PyObject *py_garble(PyObject *module, PyObject *arguments) {
+    PyObject *o[7];
+    Call call = {0};
+    int result = 0;
+    if (!PyArg_ParseTuple(arguments, "O!OOOOOO", &PyTuple_Type, &o[0], &o[1], &o[2], &o[3], &o[4],
+                          &o[5], &o[6]))
+        return NULL;
+    Circuit circuit = circuit_of(&call, o[0]);
+    Rows bodies = bodies_of(&call, o[6], 1, &circuit);
+    const uint8_t *keys = bytes_of(&call, o[1], 2 * LABEL * circuit.secret_bits);
+    const uint8_t *order = bytes_of(&call, o[2], circuit.secret_bits);
+    Rows records = sized(&call, o[3], 0, bodies.count, circuit.record_bits);
+    const uint8_t *nonce = bytes_of(&call, o[4], LABEL);
+    const uint8_t *randomness = bytes_of(&call, o[5], LABEL * bodies.count);
+    WORK(call, result = garble(&circuit, keys, order, &records, nonce, randomness, &bodies))
+    return finish(&call, result);
+}
+
+static PyObject *py_evaluate(PyObject *module, PyObject *arguments) {
+    PyObject *o[4];
+    Call call = {0};
+    int result = 0;
+    if (!PyArg_ParseTuple(arguments, "O!OOO", &PyTuple_Type, &o[0], &o[1], &o[2], &o[3])) return NULL;
+    Circuit circuit = circuit_of(&call, o[0]);
+    const uint8_t *standing = bytes_of(&call, o[1], (LABEL + 1) * circuit.secret_bits);
+    Rows bodies = bodies_of(&call, o[2], 0, &circuit);
+    Rows verdicts = sized(&call, o[3], 1, 1, bodies.count);
+    WORK(call, result = evaluate(&circuit, standing, &bodies, verdicts.start))
+    return finish(&call, result);
+}
+#endif
+
+static const Group *usable[3];
+static size_t usable_count;
+
+static PyObject *py_use(PyObject *module, PyObject *name) {
+    for (size_t i = 0; i < usable_count && PyUnicode_Check(name); i++) {
+        if (PyUnicode_CompareWithASCIIString(name, usable[i]->name) == 0) {
+            group = usable[i];
+            Py_RETURN_NONE;
+        }
+    }
+    PyErr_SetString(PyExc_ValueError, "this processor has no such kernels");
+    return NULL;
+}
+
+static void detect(void) {
+    make_tables();
+    usable[usable_count++] = &portable;
+#if X86
+    make_avx2_tables();
+    make_avx512_tables();
+    has_aes = __builtin_cpu_supports("aes") != 0;
+    if (__builtin_cpu_supports("avx2")) usable[usable_count++] = &avx2;
+#ifndef SPARMATCH_EMULATION
+    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vbmi") &&
+        __builtin_cpu_supports("avx512vbmi2"))
+#endif
+        usable[usable_count++] = &avx512;
+#endif
+}
+
+static PyMethodDef methods[] = {
+    {"use", py_use, METH_O, NULL},
+    {"sample", py_sample, METH_VARARGS, NULL},
+    {"gather", py_gather, METH_VARARGS, NULL},
+    {"blind_reads", py_blind_reads, METH_VARARGS, NULL},
+    {"blind_constants", py_blind_constants, METH_VARARGS, NULL},
+    {"product", py_product, METH_VARARGS, NULL},
+#if X86
+    {"garble", py_garble, METH_VARARGS, NULL},
+    {"evaluate", py_evaluate, METH_VARARGS, NULL},
+#endif
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernels", .m_size = -1,
+                                        .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__kernels(void) {
+    if (!usable_count) detect();
+    PyObject *module = PyModule_Create(&definition), *names = PyTuple_New((Py_ssize_t)usable_count);
+    for (size_t i = 0; names && i < usable_count; i++)
+        PyTuple_SetItem(names, (Py_ssize_t)i, PyUnicode_FromString(usable[i]->name));
+    if (!module || PyErr_Occurred() || PyModule_AddObjectRef(module, "USABLE", names) ||
+        PyModule_AddIntConstant(module, "HAS_AES", has_aes))
+        Py_CLEAR(module);
+    Py_XDECREF(names);
+    return module;
+}

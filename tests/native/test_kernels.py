@@ -1,0 +1,159 @@
+"""Every set of kernels gives numpy's bytes. numpy's AES is `cryptography`'s, so this also holds
+the processor's AES against that."""
+
+import numpy as np
+import pytest
+
+from sparmatch import InputError, Schema, explain
+from sparmatch_common import native
+from sparmatch_common.garbled import hashing
+from sparmatch_common.garbled.evaluating import evaluate
+from sparmatch_common.garbled.garbling import garble
+from sparmatch_common.garbled.inputs import InputKeys
+from sparmatch_common.garbled.structure import shape_circuit, shape_size
+from sparmatch_common.group.blinders import SeededBlinders, sample
+from sparmatch_common.group.blinding import blind_constants, blind_reads
+from sparmatch_common.group.product import product
+from sparmatch_common.group.s5 import ORDER, POISON
+from sparmatch_common.keys import Secret
+from sparmatch_common.protocols.interface import Keying
+from tests.support.cases import random_case
+from tests.support.tools import require
+
+# Around the width of every vector and strip.
+LENGTHS = [
+    1,
+    2,
+    7,
+    8,
+    9,
+    31,
+    33,
+    63,
+    64,
+    65,
+    66,
+    127,
+    128,
+    129,
+    255,
+    256,
+    257,
+    258,
+    513,
+    4095,
+    9000,
+]
+SEED = Secret(bytes(32))
+
+
+@pytest.fixture(params=native.USABLE[1:] or [None])
+def same(request):
+    """Calls a function under numpy and under one set of kernels, and compares."""
+    require(request.param, "the C kernels were not built")
+    before = native.in_use
+
+    def compare(function):
+        native.use("numpy")
+        expected = function()
+        native.use(request.param)
+        assert np.array_equal(function(), expected)
+        return expected
+
+    yield compare
+    native.use(before)
+
+
+def elements(seed, *shape):
+    return np.random.default_rng(seed).integers(ORDER, size=shape, dtype=np.uint8)
+
+
+@pytest.mark.parametrize("n", LENGTHS)
+def test_blinding_and_the_product(same, n):
+    blinders, constants, reads = elements(1, 3, 2 * n), elements(2, 3, n), elements(3, 3, n)
+    same(lambda: blind_reads(reads & 1, blinders))
+    same(lambda: blind_constants(constants[0], blinders, reads[:, -1]))
+    same(lambda: product(constants, reads))
+    same(lambda: SeededBlinders(SEED).draw(range(5, 45), 1, n))
+
+
+def test_every_pair_of_elements(same):
+    left, right = np.indices((ORDER, ORDER), np.uint8).reshape(2, 1, -1)
+    both = np.stack((left, right), axis=2).reshape(1, -1)
+    for x in (0, 1):
+        same(lambda x=x: blind_reads(np.full_like(left, x), both))
+    same(lambda: blind_constants(right[0], both, left[:, 0]))
+    same(lambda: product(left.reshape(-1, 288), right.reshape(-1, 288)))
+
+
+@pytest.mark.parametrize("n", [5, 300, 5000])
+def test_a_byte_that_is_no_element_poisons_the_product(same, n):
+    for side in (0, 1):
+        shares = elements(4, 2, 12, n)
+        for row, byte in enumerate([120, 127, 128, 255] * 3):
+            shares[side, row, (0, n // 2, n - 1)[row // 4]] = byte
+        assert (same(lambda shares=shares: product(*shares)) == POISON).all()
+
+
+def test_a_stream_that_runs_short_is_reported(same):
+    stream = np.tile(np.arange(256, dtype=np.uint8), (1, 3))
+    expected = np.frombuffer(sample(stream.tobytes()), np.uint8)
+    same(lambda: 0)
+    for room in (len(expected), len(expected) + 1):
+        out = np.zeros((1, room), np.uint8)
+        assert native.kernels.sample(stream, out) == (room > len(expected))
+        assert (out[0, : len(expected)] == expected).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_whole_shares(same, seed, monkeypatch):
+    fields, where, records = random_case(seed)
+    schema = Schema.from_dict(fields)
+    plan = explain(schema, where, "garbled")
+    bits = plan.filter.encoder.encode(schema.read(records[:5]))
+    if seed % 2:
+        monkeypatch.setattr(hashing, "TWEAKS_A_KEY", 37)
+    circuit, size = shape_circuit(plan.engine.shape), shape_size(plan.engine.shape)
+    inputs, rng = InputKeys.derive(SEED, b"", size.secret_bits), np.random.default_rng(seed)
+    nonce, randomness = rng.bytes(16), rng.bytes(16 * len(bits))
+
+    def garbled():
+        out = np.empty((len(bits), size.publisher_bytes), np.uint8)
+        garble(circuit, inputs, bits, nonce, randomness, out)
+        return out
+
+    bodies = same(garbled)
+    secret = np.frombuffer(plan.engine.compile(plan.filter).reveal()[32:], np.uint8)
+    standing = inputs.chosen(secret)
+    verdicts = same(lambda: evaluate(circuit, standing, bodies))
+    assert verdicts.tolist() == plan.filter.verdicts(records[:5])
+    bodies[0, 20:] ^= 0x55
+    assert same(lambda: evaluate(circuit, standing, bodies))[0] == 2
+
+    group = explain(Schema.from_dict({"fields": {"x": {"type": "int"}}}), "x > 5", "group").engine
+    wide = rng.integers(2, size=(3, 64), dtype=np.uint8)
+    same(lambda: group.publisher_shares(Keying(SEED, b""), seed, wide))
+
+
+def test_arrays_that_do_not_fit_are_refused(same):
+    same(lambda: 0)
+    kernels, row = native.kernels, np.zeros((1, 8), np.uint8)
+    order = np.full(8, 8, np.int32).view(np.uint8)
+    forward = (0, 0, 2, 1 << 19, *[np.array([2], np.int32).view(np.uint8)] * 2, row[0, :1])
+    for call in (
+        lambda: kernels.product(row, row[:, :7], row[0, :1]),
+        lambda: kernels.product(row[:, ::2], row[:, ::2], row[0, :1]),
+        lambda: kernels.blind_reads(row, row, row),
+        lambda: kernels.gather(row, order, row.copy()),
+        lambda: kernels.use("mmx"),
+    ):
+        with pytest.raises(ValueError):
+            call()
+    if native.garbles:
+        with pytest.raises(ValueError):
+            kernels.evaluate(forward, row[0, :0], np.zeros((1, 52), np.uint8), row[0, :1])
+
+
+def test_unknown_kernels_are_an_input_error():
+    with pytest.raises(InputError, match="SPARMATCH_KERNELS"):
+        native.use("mmx")
