@@ -15,6 +15,8 @@ from sparmatch_publisher.outbox import Frozen
 from sparmatch_publisher.roster import Audience, Member
 
 _USUAL_BYTES = 8 * MIB
+_LEAST_MESSAGES = 8
+"""Each subscription has a cost for each batch, so with many a batch grows past the usual."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +26,23 @@ class _Messages:
     table: Table
     keys: Sequence[bytes]
     places: Sequence[bytes]
+
+
+class Draft:
+    """A batch that is ready to go, and what it was made for."""
+
+    def __init__(
+        self, keys: TopicKeys, audience: Audience, limits: BatchLimits, frozen: Frozen, first: int
+    ) -> None:
+        batch = make_batch(keys, audience, limits, frozen, first)
+        self.head = batch.header.head
+        self.frame = batch.to_frame()
+        self._audience = audience
+        self._made_for = limits, frozen.epoch, first
+
+    def is_for(self, audience: Audience, limits: BatchLimits, frozen: Frozen, first: int) -> bool:
+        """An epoch and a sequence name one message for good."""
+        return audience is self._audience and self._made_for == (limits, frozen.epoch, first)
 
 
 def make_batch(
@@ -69,8 +88,9 @@ def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalRe
 
 
 def _count(audience: Audience, limits: BatchLimits, frozen: Frozen, start: int) -> int:
-    room = min(_USUAL_BYTES, limits.batch_bytes) - audience.bytes_per_batch
     each = audience.bytes_per_message + 4
+    wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, _LEAST_MESSAGES * _USUAL_BYTES))
+    room = min(wanted, limits.batch_bytes - audience.bytes_per_batch)
     count = 0
     for payload in frozen.run.payloads[start : start + limits.batch_messages]:
         room -= each + len(payload)

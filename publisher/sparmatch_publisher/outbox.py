@@ -8,8 +8,10 @@ and retries. Wherever that could fail to hold, the topic moves to a new random e
 import logging
 import sqlite3
 from dataclasses import dataclass
+from itertools import takewhile
 
 from sparmatch_common.encoding import ENCODING, UNICODE
+from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
 from sparmatch_publisher.claims import Claim
@@ -19,6 +21,8 @@ from sparmatch_publisher.runs import Run, split_keys
 log = logging.getLogger("sparmatch")
 
 _ENCODER = f"{ENCODING} {UNICODE}"
+_SHORT_BYTES = 16 * KIB
+_JOINED_RUNS = 64
 
 
 @dataclass(frozen=True)
@@ -83,30 +87,54 @@ class Outbox:
         self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
-    def oldest(self) -> Frozen | None:
+    def oldest(self, after: int = 0) -> Frozen | None:
+        """The first run that ends past this sequence. Short runs that wait are joined into one, so
+        batches grow with the load."""
         with self._file.writing() as db:
-            row = db.execute(
-                "SELECT ticket, epoch, first, encoding FROM outbox WHERE topic = ? "
-                "ORDER BY ticket LIMIT 1",
-                (self._topic.id,),
-            ).fetchone()
-            for sent in list(self._recent):
-                if row is None or sent < row["ticket"]:
-                    del self._recent[sent]
-            if row is None:
+            rows = db.execute(
+                "SELECT ticket, epoch, first, last, encoding, length(payloads) AS size FROM outbox "
+                "WHERE topic = ? AND last > ? ORDER BY ticket LIMIT ?",
+                (self._topic.id, after, _JOINED_RUNS),
+            ).fetchall()
+            if not rows:
                 return None
-            ticket, epoch, first, encoding = row
-            if encoding != _ENCODER:
+            ticket, epoch, first, *_ = rows[0]
+            if any(row["encoding"] != _ENCODER for row in rows):
+                if after:
+                    return None
                 # After an upgrade the same record might encode to other bits.
                 epoch = self._move_to_new_epoch(db, first - 1)
-            run = self._recent[ticket] = self._recent.get(ticket) or self._reopen(db, ticket)
+            short = [
+                row["ticket"] for row in takewhile(lambda row: row["size"] < _SHORT_BYTES, rows)
+            ]
+            if len(short) > 1:
+                return Frozen(ticket, epoch, first, self._reopen(db, short))
+            run = self._recent[ticket] = self._recent.get(ticket) or self._reopen(db, [ticket])
         return Frozen(ticket, epoch, first, run)
 
-    def _reopen(self, db: sqlite3.Connection, ticket: int) -> Run:
-        query = "SELECT keys, sizes, payloads FROM outbox WHERE ticket = ?"
-        keys, sizes, payloads = db.execute(query, (ticket,)).fetchone()
-        sealed = frames.split(payloads, frames.unpack_sizes(sizes))
-        return Run.reopen(self._topic.schema, split_keys(keys), sealed)
+    def _reopen(self, db: sqlite3.Connection, tickets: list[int]) -> Run:
+        keys: list[bytes] = []
+        sealed: list[memoryview] = []
+        for ticket in tickets:
+            row = db.execute("SELECT * FROM outbox WHERE ticket = ?", (ticket,)).fetchone()
+            keys += split_keys(row["keys"])
+            sealed += frames.split(row["payloads"], frames.unpack_sizes(row["sizes"]))
+        return Run.reopen(self._topic.schema, keys, sealed)
+
+    def sent(self, last: int) -> None:
+        """The broker has taken this home's own batch. If this is undone, the head says it again."""
+        with self._file.writing(synced=False) as db:
+            self._forget(db, last)
+            statement = "UPDATE topics SET accepted = max(accepted, ?) WHERE id = ?"
+            db.execute(statement, (last, self._topic.id))
+
+    def _forget(self, db: sqlite3.Connection, last: int) -> None:
+        db.execute("DELETE FROM outbox WHERE topic = ? AND last <= ?", (self._topic.id, last))
+        query = "SELECT min(ticket) FROM outbox WHERE topic = ?"
+        waiting = db.execute(query, (self._topic.id,)).fetchone()[0]
+        for ticket in list(self._recent):
+            if waiting is None or ticket < waiting:
+                del self._recent[ticket]
 
     def reconcile(self, head: Head) -> None:
         """Takes in a head whose signature has been checked, and forgets what it covers.
@@ -121,7 +149,7 @@ class Outbox:
             foreign = added.rowcount == 1 or overtaken
             accepted = max(now.accepted, head.sequence)
             if not foreign:  # Otherwise these sequences may have gone to other messages.
-                db.execute("DELETE FROM outbox WHERE topic = ? AND last <= ?", (id, head.sequence))
+                self._forget(db, head.sequence)
             if foreign or head.sequence > now.frozen:
                 log.warning("This home is older than the topic's head. Starting a new epoch.")
                 self._move_to_new_epoch(db, accepted)

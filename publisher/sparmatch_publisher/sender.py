@@ -2,8 +2,9 @@
 
 import asyncio
 from asyncio import to_thread
+from contextlib import suppress
 
-from sparmatch_common.errors import BrokerError, LimitError, NotFoundError
+from sparmatch_common.errors import BrokerError, LimitError, NotFoundError, SparmatchError
 from sparmatch_common.io.files import Turn
 from sparmatch_common.io.link import Link
 from sparmatch_common.keys import Secret
@@ -11,7 +12,6 @@ from sparmatch_common.pairing.invite import admission_token, invite_id
 from sparmatch_common.pairing.sealing import seal
 from sparmatch_common.wire.messages import (
     BatchLimits,
-    Head,
     NewInvite,
     NewTopic,
     Roster,
@@ -19,12 +19,13 @@ from sparmatch_common.wire.messages import (
     TopicStatus,
     token_digest,
 )
-from sparmatch_publisher.batching import make_batch
+from sparmatch_publisher.batching import Draft
 from sparmatch_publisher.home import Home, Topic
 from sparmatch_publisher.outbox import Frozen, Outbox
 from sparmatch_publisher.roster import Audience, admit
 
 _FRUITLESS_BATCHES = 200
+_WORTH_OVERLAPPING = 1 << 18
 
 
 class Sender:
@@ -38,6 +39,7 @@ class Sender:
         self._limits: BatchLimits | None = None
         self._state: TopicState | None = None
         self._audience: Audience | None = None
+        self._ahead: Draft | None = None
 
     async def register(self) -> TopicState:
         counters, keys = self.outbox.counters(), self.topic.keys
@@ -114,16 +116,29 @@ class Sender:
         audience = await self._current_audience(self._state.roster, limits)
         accepted = self._state.head.sequence
         first = accepted + 1 if frozen.first <= accepted < frozen.last else frozen.first
+        draft, self._ahead = self._ahead, None
+        if not (draft and draft.is_for(audience, limits, frozen, first)):
+            draft = await to_thread(Draft, self.topic.keys, audience, limits, frozen, first)
+        head = draft.head
 
-        def make() -> tuple[Head, bytes]:
-            batch = make_batch(self.topic.keys, audience, limits, frozen, first)
-            return batch.header.head, batch.to_frame()
+        def look_ahead() -> Draft | None:
+            """The next batch, if the broker takes this one as it is."""
+            with suppress(SparmatchError):
+                if run := self.outbox.oldest(after=head.sequence):
+                    start = max(run.first, head.sequence + 1)
+                    return Draft(self.topic.keys, audience, limits, run, start)
+            return None
 
-        head, frame = await to_thread(make)
-        state = await self.link.ask(TopicState, "POST", f"{self._path}/batches", frame)
-        if state.head != head:
+        sending = self.link.ask(TopicState, "POST", f"{self._path}/batches", draft.frame)
+        if len(draft.frame) < _WORTH_OVERLAPPING:
+            state = await sending
+        else:
+            state, self._ahead = await asyncio.gather(sending, to_thread(look_ahead))
+        if state.head == head:
+            await to_thread(self.outbox.sent, head.sequence)
+        else:
             self.topic.keys.identity.verify_head(state.head)
-        await to_thread(self.outbox.reconcile, state.head)
+            await to_thread(self.outbox.reconcile, state.head)
         self._state = state
         return state.head.sequence > accepted
 

@@ -85,6 +85,7 @@ def wire(monkeypatch):
     async def recording(client, request, **options):
         response = await send(client, request, **options)
         await response.aread()
+        await request.aread()
         exchanges.append(Exchange(request, response))
         stream = httpx.ByteStream(response.content)
         return httpx.Response(response.status_code, headers=response.headers, stream=stream)

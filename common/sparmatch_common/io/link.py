@@ -7,7 +7,7 @@ import random
 import re
 import ssl
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 from pathlib import Path
 from typing import TypeVar
@@ -35,6 +35,7 @@ Reply = TypeVar("Reply", bound=Model)
 _FIRST_PAUSE_SECONDS = 0.05
 _LONGEST_PAUSE_SECONDS = 2.0
 _TIMEOUT_SECONDS = 60
+_PIECE_BYTES = 1 << 19
 
 
 class Connections:
@@ -64,6 +65,17 @@ class Connections:
     async def aclose(self) -> None:
         for client in self._clients.values():
             await client.aclose()
+
+
+class _Pieces:
+    """A large body, sent so that no layer below copies it whole. It can be sent again."""
+
+    def __init__(self, body: bytes) -> None:
+        self._body = body
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        for start in range(0, len(self._body), _PIECE_BYTES):
+            yield self._body[start : start + _PIECE_BYTES]
 
 
 class Link:
@@ -111,13 +123,16 @@ class Link:
         self, method: str, path: str, body: Model | bytes | None = None, **query: float
     ) -> bytes:
         headers = {"Authorization": f"Bearer {self._token}", "Accept-Encoding": "identity"}
-        if body is not None:
-            is_json = isinstance(body, Model)
-            headers["Content-Type"] = "application/json" if is_json else frames.MEDIA_TYPE
+        content: bytes | _Pieces | None = None
+        if isinstance(body, Model):
+            headers["Content-Type"], content = "application/json", body.to_bytes()
+        elif body is not None:
+            headers |= {"Content-Type": frames.MEDIA_TYPE, "Content-Length": str(len(body))}
+            content = body if len(body) <= _PIECE_BYTES else _Pieces(body)
         request = self._client.build_request(
             method,
             "/v1" + path,
-            content=body.to_bytes() if isinstance(body, Model) else body,
+            content=content,
             params=query,
             headers=headers,
             timeout=httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5),

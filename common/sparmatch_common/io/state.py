@@ -59,9 +59,13 @@ class StateFile:
             return db.execute(statement, values).rowcount
 
     @contextmanager
-    def writing(self) -> Iterator[sqlite3.Connection]:
-        """A transaction, which is on disk when the block ends."""
+    def writing(self, *, synced: bool = True) -> Iterator[sqlite3.Connection]:
+        """A transaction, which is on disk when the block ends.
+
+        Unless `synced`, a power cut may undo it, whole, until the next synced one.
+        """
         with self._lock, self._translated():
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
             self._db.execute("BEGIN IMMEDIATE")
             try:
                 yield self._db
