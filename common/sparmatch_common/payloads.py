@@ -6,6 +6,7 @@ length (4), the record as JSON, the body, zeros up to the size class
 
 import hashlib
 import struct
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, AESSIV
@@ -22,6 +23,7 @@ _SMALLEST = 256
 _COARSE_UP_TO = 1024
 
 
+@lru_cache(maxsize=4096)
 def size_class(size: int) -> int:
     """Powers of two from 256 bytes to 1 KiB, and from there four classes to each doubling."""
     doubling = max(_SMALLEST, 1 << (size - 1).bit_length())

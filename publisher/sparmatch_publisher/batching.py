@@ -13,6 +13,7 @@ from sparmatch_common.wire.batch import Batch, SectionData
 from sparmatch_common.wire.messages import BatchHeader, BatchLimits, RefusalReason, Section
 from sparmatch_publisher.outbox import Frozen
 from sparmatch_publisher.roster import Audience, Member
+from sparmatch_publisher.runs import CIPHERING
 
 _USUAL_BYTES = 8 * MIB
 _LEAST_MESSAGES = 8
@@ -34,7 +35,8 @@ class Draft:
     def __init__(
         self, keys: TopicKeys, audience: Audience, limits: BatchLimits, frozen: Frozen, first: int
     ) -> None:
-        batch = make_batch(keys, audience, limits, frozen, first)
+        with CIPHERING:
+            batch = make_batch(keys, audience, limits, frozen, first)
         self.head = batch.header.head
         self.frame = batch.to_frame()
         self._audience = audience

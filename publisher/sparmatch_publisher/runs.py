@@ -1,12 +1,14 @@
 """Runs: consecutive messages, checked against the schema and encrypted."""
 
 import os
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sparmatch_common import jsonio, payloads
 from sparmatch_common.errors import FormatError, RecordError
+from sparmatch_common.jsonio import Record
 from sparmatch_common.keys import KEY_BYTES
 from sparmatch_common.limits import MIB
 from sparmatch_common.schema import Schema, Table
@@ -14,6 +16,10 @@ from sparmatch_common.wire.frames import Buffer
 
 _RUN_MESSAGES = 1024
 _RUN_BYTES = 4 * MIB
+
+CIPHERING = threading.Lock()
+"""Held around loops of short cipher calls. Each call lets go of the GIL, and two such loops at once
+spend more time passing it to and fro than working."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,22 +52,25 @@ class Run:
 
 def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list[Run]:
     """Raises RecordError for the first item that cannot be published."""
-    keys = split_keys(os.urandom(KEY_BYTES * len(items)))
-    records, sealed = [], []
-    for index, (key, item) in enumerate(zip(keys, items, strict=True)):
+    texts: list[tuple[bytes, bytes | None]] = []
+    records: list[Record] = []
+    for index, item in enumerate(items):
         try:
-            text, body = _serialise(item)
-            records.append(jsonio.loads(text))
+            text, record, body = _serialise(item)
             if (size := payloads.encrypted_size(text, body)) > payload_limit:
                 raise FormatError(
                     f"its payload takes {size:,} bytes, and the broker's limit is "
                     f"{payload_limit:,}. Send less, or ask the operator to raise payload_bytes"
                 )
         except FormatError as error:
-            schema.read(records[:index])  # An earlier record may be at fault too.
+            schema.read(records)  # An earlier record may be at fault too.
             raise RecordError(f"{error}.", index=index) from None
-        sealed.append(payloads.encrypt(key, text, body))
+        texts.append((text, body))
+        records.append(record)
     table = schema.read(records)
+    keys = split_keys(os.urandom(KEY_BYTES * len(items)))
+    with CIPHERING:
+        sealed = [payloads.encrypt(key, *text) for key, text in zip(keys, texts, strict=True)]
     return [Run(keys[a:b], sealed[a:b], table[a:b]) for a, b in _cuts(sealed)]
 
 
@@ -69,16 +78,22 @@ def split_keys(keys: bytes) -> list[bytes]:
     return [keys[at : at + KEY_BYTES] for at in range(0, len(keys), KEY_BYTES)]
 
 
-def _serialise(item: Item) -> tuple[bytes, bytes | None]:
+def _serialise(item: Item) -> tuple[bytes, Record, bytes | None]:
+    """The record's JSON, the record as that reads back, and the body."""
     record, body = (item.record, item.body) if isinstance(item, WithBody) else (item, None)
     if type(record) is not dict and not isinstance(record, Mapping):
         raise FormatError("a record must be an object, with names and values")
     if body is not None and not isinstance(body, bytes | bytearray):
         raise FormatError("a body must be bytes")
     text = jsonio.dumps(record)
-    if b"null" in text or b"NaN" in text or b"Infinity" in text:
-        jsonio.require_finite(record)
-    return text, body
+    try:
+        again = jsonio.loads(text)
+        if again == record:
+            return text, again, body
+    except (FormatError, ValueError):  # A Decimal that is no number, or an array that was compared.
+        pass
+    jsonio.require_finite(record)
+    return text, jsonio.loads(text), body
 
 
 def _cuts(sealed: Sequence[bytes]) -> Iterator[tuple[int, int]]:
