@@ -1,0 +1,103 @@
+"""What the users of the service saw, and the checker that holds it against the invariants."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+
+@dataclass
+class Reading:
+    """What one subscription was handed."""
+
+    wants: Callable[[dict], bool]
+    owed_from: int = 0
+    """Records from this `n` on were published after `subscribe` had returned."""
+    sessions: list[list[dict]] = field(default_factory=list)
+    """Lines, as `receive` prints them. Only a new session may go back and repeat some."""
+    mismatches: int = 0
+    """Wrong verdicts, which the client drops before its user could see them."""
+
+    def begin(self):
+        self.sessions.append([])
+        return self.sessions[-1]
+
+    @property
+    def position(self):
+        return next((_last(lines[-1]) for lines in reversed(self.sessions) if lines), 0)
+
+
+@dataclass
+class History:
+    receipts: list[tuple[list[dict], dict]] = field(default_factory=list)
+    """The records of each publish, each with an `n` of its own, and the receipt for them."""
+    head: int = 0
+    """The topic's last sequence at the end."""
+    readings: dict[str, Reading] = field(default_factory=dict)
+    incidents: list[str] = field(default_factory=list)
+    """Tracebacks, exits without a cause, and refusals of sound requests."""
+    faults: Counter = field(default_factory=Counter)
+
+    def published(self):
+        return {
+            sequence: record
+            for records, receipt in self.receipts
+            for sequence, record in enumerate(records, receipt["first"])
+        }
+
+
+def check(history, ledger):
+    """The breaches, by kind. A sound history has none."""
+    found = defaultdict(list)
+    published = history.published()
+    for kind, what in _publishing(history, published):
+        found[kind].append(what)
+    for name, reading in history.readings.items():
+        for kind, what in _delivery(reading, published):
+            found[kind].append(f"{name}: {what}")
+    found["reused"], found["incident"] = ledger.reused, history.incidents
+    return {kind: list(breaches) for kind, breaches in found.items() if breaches}
+
+
+def _publishing(history, published):
+    """The receipts must tile the sequences: a record published twice leaves some without one."""
+    for records, receipt in history.receipts:
+        if not len(records) == receipt["count"] == receipt["last"] - receipt["first"] + 1:
+            yield "receipt", f"{receipt} for {len(records)} records"
+    if sum(len(records) for records, _ in history.receipts) != len(published):
+        yield "receipt", "two records have one sequence"
+    if max(published, default=0) > history.head:
+        yield "lost", f"the head {history.head} is behind a receipt"
+    for sequence in range(1, history.head + 1):
+        if sequence not in published:
+            yield "doubled", f"{sequence} is in no receipt"
+
+
+def _delivery(reading, published):
+    if reading.mismatches:
+        yield "wrong", f"{reading.mismatches} misses were called matches"
+    seen, newest = set(), 0
+    for lines in reading.sessions:
+        for before, after in pairwise(map(_last, lines)):
+            if after <= before:
+                yield "disordered", f"{after} came after {before}"
+        for line in lines:
+            if "gap" in line:  # Nothing here passes a retention limit.
+                yield "gap", line["gap"]
+                continue
+            sequence, record = line["sequence"], line["record"]
+            if record != published.get(sequence) or not reading.wants(record):
+                yield "wrong", f"{sequence} is {record}"
+            if sequence < newest and sequence not in seen:
+                yield "disordered", f"{sequence} first came after {newest}"
+            seen.add(sequence)
+            newest = max(newest, sequence)
+    oldest = min(seen, default=float("inf"))
+    for sequence, record in published.items():
+        owed = record["n"] >= reading.owed_from or sequence > oldest
+        if owed and reading.wants(record) and sequence not in seen:
+            yield "lost", sequence
+
+
+def _last(line):
+    return line["gap"]["to"] if "gap" in line else line["sequence"]

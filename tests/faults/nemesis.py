@@ -1,0 +1,95 @@
+"""The faults, dealt from a shuffled deck so that even a short run has every kind."""
+
+import random
+import time
+from functools import partial
+
+from tests.faults.proxy import MISHAPS
+
+_TRICKLE = 20
+
+
+class Nemesis:
+    def __init__(self, cluster, workload, history, seed):
+        self._cluster, self._workload, self._faults = cluster, workload, history.faults
+        self._random = random.Random(f"faults {seed}")
+        self._deck = []
+        self._proxies = cluster.broker_proxy, cluster.publisher_proxy, cluster.subscriber_proxy
+
+    def strike(self):
+        if not self._deck:
+            self._deck = self._new_deck()
+            self._random.shuffle(self._deck)
+        time.sleep(self._random.uniform(0, 0.1))
+        self._deck.pop()()
+
+    def _new_deck(self):
+        cluster, choose = self._cluster, self._random.choice
+        broker, publisher, subscriber = self._proxies
+        others = [(broker, route) for route in ("deposits", "messages", "ack")]
+        others += [(subscriber, "messages"), (subscriber, "ack")]
+        self._random.shuffle(others)
+        deck = [partial(broker.arm, "batches", mishap) for mishap in MISHAPS]
+        deck += [partial(publisher.arm, "messages", mishap) for mishap in MISHAPS]
+        deck += [partial(p.arm, route, m) for (p, route), m in zip(others, MISHAPS, strict=True)]
+        deck += [
+            self._sever,
+            partial(self._kill, "publisher", cluster.publisher),
+            partial(self._kill, "subscriber daemon", cluster.subscriber),
+            partial(self._kill, "receive", choose(cluster.receivers)),
+            partial(self._kill_after, "batches", "publisher", cluster.publisher),
+            partial(self._kill_after, "batches", "broker", choose(cluster.brokers)),
+            *(partial(self._kill, "broker", node) for node in cluster.brokers),
+            partial(self._fill_disk, "publisher", cluster.publisher),
+            partial(self._fill_disk, "subscriber daemon", cluster.subscriber),
+            partial(self._fill_disk, "receive", choose(cluster.receivers)),
+        ]
+        if cluster.postgres:
+            return [*deck, *(partial(self._restart_postgres, crash) for crash in (False, True))]
+        return [*deck, partial(self._fill_disk, "broker", cluster.brokers[0])]
+
+    def _sever(self):
+        for proxy in self._proxies:
+            proxy.sever()
+        self._faults["drop connections"] += 1
+
+    def _kill(self, role, node):
+        node.kill()
+        self._faults[f"kill {role}"] += 1
+
+    def _kill_after(self, route, role, node):
+        """Between the broker's commit and its reply."""
+        self._cluster.broker_proxy.arm(route, "lose reply", partial(self._kill, role, node))
+
+    def _fill_disk(self, role, node):
+        """It counts only once a write has failed. The room shrinks until one does."""
+        before, room = node.failed_writes, self._random.random()
+
+        def failed():
+            with node.disk_full(room):
+                self._trickle()
+                time.sleep(0.3)
+            return node.failed_writes > before
+
+        if not failed():
+            room = 0
+            self._workload.wait(failed, f"a failed write in {node.name}")
+        self._faults[f"full disk at {role}"] += 1
+
+    def _restart_postgres(self, crash):
+        self._cluster.postgres.stop(crash)
+        self._cluster.postgres.start()
+        self._faults["crash PostgreSQL" if crash else "restart PostgreSQL"] += 1
+
+    def _trickle(self):
+        if self._workload.acknowledged == self._workload.allowed:
+            self._workload.allowed += _TRICKLE
+
+    def settle(self):
+        """Keeps messages flowing until every armed mishap has found its request."""
+
+        def spent():
+            self._trickle()
+            return not any(proxy.pending for proxy in self._proxies)
+
+        self._workload.wait(spent, "the last mishap")

@@ -1,0 +1,30 @@
+"""One run: faults spread evenly over the messages."""
+
+from contextlib import closing, suppress
+
+from tests.faults.cluster import Cluster
+from tests.faults.history import History
+from tests.faults.ledger import Ledger
+from tests.faults.nemesis import Nemesis
+from tests.faults.workload import AbandonedError, Workload
+
+
+def run(folder, *, seed, faults, messages, replicas=0):
+    """The history and the ledger of at least so many faults and messages. Logs go to `folder`."""
+    history, ledger = History(), Ledger()
+    with Cluster(folder, history, ledger, replicas) as cluster:
+        cluster.start()
+        with closing(Workload(cluster, history, seed)) as workload, suppress(AbandonedError):
+            workload.start()
+            nemesis = Nemesis(cluster, workload, history, seed)
+            step = -(-messages // faults)
+            for number in range(faults):
+                workload.allowed += step
+                if number == faults // 2:  # The roster changes under batches that are on their way.
+                    workload.join("daemon-late", "group")
+                nemesis.strike()
+                # The next fault comes while messages are in flight, and may hit a recovery.
+                workload.wait(lambda: workload.allowed - workload.acknowledged < step, "a receipt")
+            nemesis.settle()
+            workload.finish()
+    return history, ledger
