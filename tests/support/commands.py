@@ -62,6 +62,7 @@ class Process:
                 preexec_fn=partial(signal.alarm, _LIFETIME),
             )
         self.stdin, self.stdout = self._child.stdin, self._child.stdout
+        self.pid = self._child.pid
 
     @property
     def err(self):

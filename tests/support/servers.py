@@ -31,6 +31,7 @@ class Server:
         self._process = self._commands.start(
             *self._arguments, "--port", self._port, log=self.log, **self._settings
         )
+        self.pid = self._process.pid
         self._address = None
 
     @property
