@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import itertools
 from asyncio import to_thread
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -32,6 +33,7 @@ IdempotencyKey = Annotated[
 ]
 
 _FLUSH_SECONDS = 2.0
+_QUIET_TURNS = 30
 _OBJECT = {"type": "object"}
 _TEXT = {"schema": {"type": "string"}}
 _RECORD_FILES = ("text/csv", "application/jsonl", "application/x-ndjson")
@@ -78,12 +80,14 @@ def _json(data: bytes) -> Any:
 
 
 async def _keep_flushing(publisher: AsyncPublisher) -> None:
-    """Sends what a crash, or a broker that was away, has left in the outbox."""
-    while True:
-        await asyncio.sleep(_FLUSH_SECONDS)
+    """Sends what a crash, or a broker that was away, has left in the outbox. Now and then it flushes
+    the quiet topics too, whose subscribers would otherwise never hear of a restored broker."""
+    for turn in itertools.count():
         with suppress(SparmatchError):
-            for topic in publisher.queued_topics():
-                await publisher.flush(topic)
+            for topic in publisher.queued_topics() if turn % _QUIET_TURNS else publisher.topics():
+                with suppress(SparmatchError):
+                    await publisher.flush(topic)
+        await asyncio.sleep(_FLUSH_SECONDS)
 
 
 async def _answer_queued(_: Request, error: Exception) -> Response:
