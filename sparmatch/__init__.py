@@ -20,6 +20,7 @@ from sparmatch_common.errors import (
 )
 
 if TYPE_CHECKING:
+    from sparmatch.files import infer_schema, read_records
     from sparmatch_common.planning import Plan, explain, simulate
     from sparmatch_common.schema import Schema
     from sparmatch_publisher.client import AsyncPublisher, Publisher, QueuedError, Receipt
@@ -53,11 +54,14 @@ __all__ = [
     "UnavailableError",
     "WithBody",
     "explain",
+    "infer_schema",
+    "read_records",
     "simulate",
 ]
 
 # Imported on first use, so that `sparmatch --help` need not wait for numpy.
 _LAZY = {
+    "sparmatch.files": ("infer_schema", "read_records"),
     "sparmatch_common.planning": ("Plan", "explain", "simulate"),
     "sparmatch_common.schema": ("Schema",),
     "sparmatch_publisher.client": ("AsyncPublisher", "Publisher", "QueuedError", "Receipt"),

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from rich.cells import cell_len
 
 from sparmatch import SparmatchError
 from sparmatch.cli import main
@@ -136,3 +137,21 @@ def test_the_end_to_end_benchmark_runs(tmp_path):
         out, err = bench.communicate(timeout=120)
     assert bench.returncode == 0, err
     assert "messages a second" in out
+
+
+def test_the_demo_of_a_file_shows_a_sample_in_80_columns(tmp_path, tmp_path_factory):
+    file = tmp_path_factory.mktemp("input") / "sales.csv"
+    rows = (f"{n},5;{n % 28 + 1}.02.2024;{'长' * 30}\x1b[0m;{n % 7}" for n in range(40))
+    file.write_text("Price;Day;Product name;Cost\n" + "\n".join(rows), encoding="utf-8")
+    where = "product_name <> 'x' AND price - cost > 20 AND day >= '2024-02-10'"
+    with started(tmp_path, *DEMO, file, "--where", where, "--reveal", "--slots", "2") as demo:
+        out, err = demo.communicate(timeout=120)
+    assert demo.returncode == 0, err
+    assert max(map(cell_len, out.splitlines())) <= 80 and "\x1b" not in out
+    assert "You got 10 of 40 records" in out and "agrees with plain filtering" in out
+
+
+@pytest.mark.parametrize("arguments", [["a.csv"], ["--where", "x"], ["--slots", "2"]])
+def test_the_demo_of_a_file_needs_a_file_and_a_filter(cli, arguments):
+    outcome = cli.run("demo", *arguments)
+    assert outcome.code == 2 and "a file and a filter" in outcome.err

@@ -5,6 +5,7 @@ import io
 from asyncio import to_thread
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from email.message import Message
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Path, Request, Response
@@ -21,7 +22,7 @@ from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import NAME_PATTERN
 from sparmatch_publisher.client import AsyncPublisher, QueuedError, Receipt
-from sparmatch_publisher.records import RecordSource
+from sparmatch_publisher.records import Dialect, RecordSource
 from sparmatch_publisher.reports import TopicReport
 from sparmatch_publisher.runs import WithBody
 
@@ -30,7 +31,11 @@ TopicName = Annotated[str, Path(pattern=NAME_PATTERN)]
 _FLUSH_SECONDS = 2.0
 _OBJECT = {"type": "object"}
 _TEXT = {"schema": {"type": "string"}}
-_RECORD_FILES = ("text/csv", "application/jsonl", "application/x-ndjson")
+_RECORD_FILES = (
+    *("text/csv", "text/tab-separated-values", "application/jsonl", "application/x-ndjson"),
+    *("application/geo+json", "application/gzip"),
+)
+_SAVED_AS_A_FILE = (b"\x1f\x8b", b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")
 
 
 class Created(BaseModel):
@@ -61,6 +66,14 @@ def _body(json_schema: dict[str, Any], *text_types: str) -> dict[str, Any]:
 
 def _media_type(request: Request) -> str:
     return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _dialect(request: Request) -> Dialect:
+    """The reading flags come as query parameters, and the encoding may be the body's charset."""
+    header = Message()
+    header["content-type"] = request.headers.get("content-type", "")
+    given = {name.replace("-", "_"): value for name, value in request.query_params.items()}
+    return Dialect.of({"encoding": header.get_content_charset(), **given})
 
 
 def _json(data: bytes) -> Any:
@@ -131,8 +144,10 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
     async def publish(topic: TopicName, request: Request) -> Receipt:
         """Publish a record, a list of records, or a file of them: all, or none if one is bad."""
         schema, data = await publisher.schema(topic), await request.body()
-        if _media_type(request) in _RECORD_FILES:
-            source = RecordSource(io.BytesIO(data), "the body", schema, owned=True)
+        if _media_type(request) in _RECORD_FILES or data.startswith(_SAVED_AS_A_FILE):
+            dialect = _dialect(request)
+            source = RecordSource(io.BytesIO(data), "the body", schema, owned=True, dialect=dialect)
+            source.limit = LIMITS.daemon_bytes
             records = await to_thread(lambda: [record for chunk in source for record in chunk])
         else:
             records = await to_thread(_json, data)

@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from sparmatch_common.errors import RecordError, SparmatchError
+from sparmatch_common.errors import SparmatchError
 from sparmatch_common.io.blocking import in_daemon_thread
-from sparmatch_common.jsonio import Record
 from sparmatch_publisher.outbox import Frozen
+from sparmatch_publisher.records import BadRecord, Entry
+from sparmatch_publisher.records.rejects import SetAside, sift
 from sparmatch_publisher.runs import make_runs
 from sparmatch_publisher.sender import Sender
 
@@ -19,25 +20,27 @@ class Tally:
     frozen: int = 0
     """Records that have entered the outbox. They go out, now or with the next publish."""
     published: int = 0
+    set_aside: int = 0
 
     @property
     def done(self) -> int:
         """The records of the input that must not be sent again."""
-        return self.skipped + self.frozen
+        return self.skipped + self.frozen + self.set_aside
 
 
 class Stream:
     """Reads and encrypts the next chunk while the last is on its way to the broker."""
 
-    def __init__(self, sender: Sender, tally: Tally) -> None:
+    def __init__(self, sender: Sender, tally: Tally, aside: SetAside | None = None) -> None:
         self.tally = tally
         self._sender = sender
+        self._aside = aside
         self._ready: asyncio.Queue[list[Frozen] | SparmatchError | None] = asyncio.Queue(1)
 
     async def publish(
-        self, chunks: Iterator[list[Record]], progress: Callable[[], None] = lambda: None
+        self, chunks: Iterator[list[Entry]], progress: Callable[[], None] = lambda: None
     ) -> None:
-        """Publishes up to the first bad record, and raises its error once that is done."""
+        """Unless bad records are set aside, publishes up to the first and then raises its error."""
         limits = await self._sender.start()
         await self._sender.flush()
         try:
@@ -47,29 +50,34 @@ class Stream:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    async def _read(self, chunks: Iterator[list[Record]], payload_limit: int) -> None:
+    async def _read(self, chunks: Iterator[list[Entry]], payload_limit: int) -> None:
         try:
-            while (records := await in_daemon_thread(lambda: next(chunks, None))) is not None:
-                before = self.tally.done
-                try:
-                    await self._freeze(records, payload_limit)
-                except RecordError as error:
-                    await self._freeze(records[: error.index], payload_limit)
-                    raise error.shifted(before) from None
+            while (entries := await in_daemon_thread(lambda: next(chunks, None))) is not None:
+                frozen, bad = await asyncio.to_thread(self._freeze, entries, payload_limit)
+                await self._ready.put(frozen)
+                if bad is not None:
+                    raise bad.error(self.tally.done)
         except SparmatchError as error:
             await self._ready.put(error)
         else:
             await self._ready.put(None)
 
-    async def _freeze(self, records: list[Record], payload_limit: int) -> None:
-        def freeze() -> list[Frozen]:
-            runs = make_runs(self._sender.topic.schema, records, payload_limit)
-            frozen = self._sender.outbox.freeze(runs)
-            self.tally.frozen += len(records)  # In the thread, which no cancellation stops.
-            return frozen
-
-        if records:
-            await self._ready.put(await asyncio.to_thread(freeze))
+    def _freeze(
+        self, entries: list[Entry], payload_limit: int
+    ) -> tuple[list[Frozen], BadRecord | None]:
+        """Counts a chunk whole or not at all, since it runs where no cancellation stops it."""
+        schema, aside = self._sender.topic.schema, self._aside
+        runs, bad = sift(
+            entries, lambda records: make_runs(schema, records, payload_limit), stop=aside is None
+        )
+        if aside is not None:
+            aside.add(bad, self.tally.done)  # First, so that a crash may repeat but never loses.
+        frozen = self._sender.outbox.freeze(runs) if runs else []
+        self.tally.frozen += sum(map(len, runs))
+        if aside is None:
+            return frozen, next(iter(bad.values()), None)
+        self.tally.set_aside += len(bad)
+        return frozen, None
 
     async def _send(self, progress: Callable[[], None]) -> None:
         while (ready := await self._ready.get()) is not None:

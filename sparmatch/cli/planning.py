@@ -1,26 +1,36 @@
-"""The commands that need no broker: `explain` and `match`."""
+"""The commands that need no broker: `explain`, `match` and `schema infer`."""
 
-from pathlib import Path
-from typing import Annotated
+import sys
 
 import typer
 
 import sparmatch
+from sparmatch.cli.reading import (
+    AsideFile,
+    OptionalSchema,
+    RecordsFile,
+    dialect_options,
+    inference_options,
+    inferred_toml,
+    open_input,
+    plan_for,
+    setting_aside,
+)
 from sparmatch.cli.shared import (
     AsJson,
     Given,
     SchemaFile,
     Where,
-    input_path,
     plan_options,
     print_json,
     text_or_file,
 )
-from sparmatch_common.errors import RecordError
 
 _PANEL = "Try"
 
 commands = typer.Typer()
+schemas = typer.Typer(help="Make schemas.", no_args_is_help=True)
+commands.add_typer(schemas, name="schema", rich_help_panel=_PANEL)
 
 
 @commands.command(rich_help_panel=_PANEL)
@@ -42,33 +52,46 @@ def explain(schema: SchemaFile, where: Where, as_json: AsJson = False, *, option
 
 @commands.command(rich_help_panel=_PANEL)
 @plan_options
+@dialect_options
 def match(
-    file: Annotated[Path, typer.Argument(help="CSV or JSON Lines, or - for standard input.")],
+    file: RecordsFile,
     where: Where,
-    schema: SchemaFile,
+    schema: OptionalSchema = None,
+    set_aside: AsideFile = None,
     *,
     options: Given,
+    dialect: Given,
 ) -> None:
     """Print the matching records of a file: all three parties in one process, with real shares.
 
-    Example: sparmatch match quotes.csv --schema ticker.toml --where "price > 100"
+    Example: sparmatch match quotes.csv --where "price > 100"
     """
-    from sparmatch_publisher.records import read_records
+    from sparmatch_publisher.records.rejects import sift
 
-    plan = sparmatch.explain(sparmatch.Schema.load(schema), text_or_file(where), **options)
-
-    def print_matches(records: list[dict[str, object]], before: int) -> None:
-        verdicts = plan.verdicts(records)
-        for row, (record, matches) in enumerate(zip(records, verdicts, strict=True), before + 1):
-            if matches:
-                print_json({"row": row, "record": record})
-
-    done = 0
-    with read_records(input_path(file), plan.filter.schema) as source:
-        for chunk in source:
-            try:
-                print_matches(chunk, done)
-            except RecordError as error:
-                print_matches(chunk[: error.index], done)
-                raise error.shifted(done) from None
+    with open_input(file, None, dialect) as source, setting_aside(set_aside, source) as aside:
+        plan, done = plan_for(source, schema, text_or_file(where), options), 0
+        for chunk in source.entries():
+            table, bad = sift(chunk, plan.filter.schema.read, stop=aside is None)
+            rows = [row for row in range(len(chunk)) if row not in bad][: len(table)]
+            records = [record for row in rows if isinstance(record := chunk[row], dict)]
+            for row, matches in zip(rows, plan.verdicts(records), strict=True):
+                if matches:
+                    print_json({"row": done + row + 1, "record": chunk[row]})
+            if aside is not None:
+                aside.add(bad, done)
+            elif bad:
+                error = bad[min(bad)].error(done + min(bad))
+                error.add_note("To go on past bad records, use --set-aside FILE.")
+                raise error
             done += len(chunk)
+
+
+@schemas.command()
+@inference_options
+@dialect_options
+def infer(file: RecordsFile, *, wishes: Given, dialect: Given) -> None:
+    """Print a commented schema for a file, with room for the records still to come.
+
+    Example: sparmatch schema infer quotes.csv > ticker.toml
+    """
+    sys.stdout.buffer.write(inferred_toml(file, wishes, dialect).encode())

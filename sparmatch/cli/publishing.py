@@ -6,20 +6,27 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import sparmatch
+from sparmatch.cli.reading import (
+    FORMATS,
+    AsideFile,
+    dialect_options,
+    inference_options,
+    inferred_toml,
+    open_input,
+    setting_aside,
+)
 from sparmatch.cli.shared import (
     Given,
     Host,
     Port,
-    SchemaFile,
     Topic,
     byte_size,
     counted,
-    input_path,
     publisher_settings,
     say,
     text_or_file,
 )
-from sparmatch_common.errors import RecordError
+from sparmatch_common.errors import InputError, RecordError
 from sparmatch_common.limits import LIMITS
 
 if TYPE_CHECKING:
@@ -38,12 +45,34 @@ commands.add_typer(daemon, name="publisher", rich_help_panel=_PANEL)
 
 @topics.command()
 @publisher_settings
-def create(topic: Topic, schema: SchemaFile, *, settings: Given) -> None:
+@inference_options
+@dialect_options
+def create(
+    topic: Topic,
+    schema: Annotated[Path | None, typer.Option(metavar="FILE", help="A schema in TOML.")] = None,
+    infer: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Records to infer the schema from.")
+    ] = None,
+    *,
+    wishes: Given,
+    dialect: Given,
+    settings: Given,
+) -> None:
     """Make a topic and its keys.
 
     Example: sparmatch topic create ticker --schema ticker.toml
     """
-    loaded = sparmatch.Schema.load(schema)
+    if infer is not None and schema is None:
+        loaded = sparmatch.Schema.from_toml(inferred_toml(infer, wishes, dialect).encode())
+        say(
+            f"Inferred {counted(len(loaded.fields), 'field')}. `sparmatch schema infer` shows them."
+        )
+    elif schema is None or infer is not None:
+        raise InputError("A topic needs one schema. Give either --schema FILE or --infer FILE.")
+    elif flags := [*wishes, *dialect]:
+        raise InputError(f"--{flags[0].replace('_', '-')} goes with --infer. Leave it out.")
+    else:
+        loaded = sparmatch.Schema.load(schema)
     with sparmatch.Publisher(**settings) as publisher:
         publisher.create_topic(topic, loaded)
     say(f"The topic {topic!r} is ready. `sparmatch invite` lets a subscriber in.")
@@ -115,15 +144,18 @@ def revoke(
 
 @commands.command(rich_help_panel=_PANEL)
 @publisher_settings
+@dialect_options
 def publish(
     topic: Topic,
     file: Annotated[
-        Path | None, typer.Argument(help="CSV or JSON Lines. Standard input by default.")
+        Path | None, typer.Argument(help=f"{FORMATS}. Standard input by default.")
     ] = None,
     skip: Annotated[
         int, typer.Option(min=0, metavar="N", help="Leave out the first N records.")
     ] = 0,
+    set_aside: AsideFile = None,
     *,
+    dialect: Given,
     settings: Given,
 ) -> None:
     """Publish records. Exits with 0 once the broker has every one on disk.
@@ -132,7 +164,6 @@ def publish(
     """
     from sparmatch.cli.progress import progress_bar
     from sparmatch.cli.running import run_until_stopped
-    from sparmatch_publisher.records import read_records
     from sparmatch_publisher.streaming import Stream, Tally
 
     tally = Tally(skipped=skip)
@@ -141,11 +172,12 @@ def publish(
         async with sparmatch.AsyncPublisher(**settings) as publisher:
             sender = publisher.sender(topic)
             with (
-                read_records(input_path(file), sender.topic.schema) as source,
+                open_input(file, sender.topic.schema, dialect) as source,
+                setting_aside(set_aside, source) as aside,
                 progress_bar(source.size) as show,
             ):
-                await Stream(sender, tally).publish(
-                    source.after(skip), lambda: show(source.position, tally.published)
+                await Stream(sender, tally, aside).publish(
+                    source.entries(skip), lambda: show(source.position, tally.published)
                 )
 
     try:
@@ -156,12 +188,14 @@ def publish(
                 "Published 0 records. Nothing shows where this one ends, so it cannot be skipped: "
                 "correct it, and run the same command."
             )
+        elif isinstance(error, RecordError) and set_aside is not None:
+            error.add_note(f"{_how_to_go_on(tally)} Correct the record first.")
         elif isinstance(error, RecordError):
             error.add_note(
                 f"{_how_to_go_on(tally)} Correct the record first, or use "
-                f"--skip {error.index + 1} to leave it out."
+                f"--skip {error.index + 1} to leave it out, or --set-aside FILE for every bad one."
             )
-        elif tally.frozen:
+        elif tally.done > skip:
             error.add_note(_how_to_go_on(tally))
         raise
     if not finished:

@@ -27,7 +27,7 @@ class BrokerView:
 
 
 def read_broker(data: Path, invite_ids: dict[str, str]) -> BrokerView:
-    """Call it before anyone receives, since the broker may drop what has been acknowledged."""
+    """The broker may drop what has been acknowledged, so it is whole only before any receive."""
     with closing(sqlite3.connect(f"{(data / 'broker.db').as_uri()}?mode=ro", uri=True)) as db:
         payloads = {
             sequence: bytes(payload)

@@ -1,7 +1,9 @@
-"""Plain filtering by SQLite, which has no code in common with the shares or their compiler."""
+"""Checks a demo against plain filtering, by default SQLite's, which shares no code with ours."""
 
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing
+from textwrap import shorten
 
 from sparmatch.demo.running import Outcome
 from sparmatch.demo.scenario import Record, Scenario
@@ -23,9 +25,13 @@ def filter_plainly(records: list[Record], where: str) -> list[tuple[int, Record]
     return [(row, records[row - 1]) for (row,) in rows]
 
 
-def check(scenario: Scenario, outcome: Outcome) -> None:
+def check(
+    scenario: Scenario,
+    outcome: Outcome,
+    plainly: Callable[[list[Record], str], list[tuple[int, Record]]] = filter_plainly,
+) -> None:
     for name, where in scenario.filters.items():
-        expected = filter_plainly(scenario.records, where)
+        expected = plainly(scenario.records, where)
         if outcome.received[name] != expected:
             raise _differs(f"What {name} got", expected)
         # A subscriber drops a false match, so only the verdicts would show one.
@@ -36,7 +42,8 @@ def check(scenario: Scenario, outcome: Outcome) -> None:
 
 
 def _differs(what: str, expected: list[tuple[int, Record]]) -> SparmatchError:
+    rows = shorten(str([row for row, _ in expected]), 200)
     return SparmatchError(
-        f"{what} differs from plain filtering, which selects {[row for row, _ in expected]}. "
+        f"{what} differs from plain filtering, which selects {rows}. "
         "This is a bug in sparmatch: please report it, with the output above."
     )

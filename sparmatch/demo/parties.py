@@ -2,10 +2,13 @@
 
 import json
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from sparmatch.demo.loopback import Loopback, Process
 from sparmatch.demo.scenario import Record
+from sparmatch_common import jsonio
+from sparmatch_common.schema import Schema
 
 
 class Parties:
@@ -30,7 +33,17 @@ class Parties:
         arguments = "topic", "create", self._topic, "--schema", schema.resolve()
         self._runner.output(self._runner.start(*arguments, **self._publisher))
 
-    def subscribe(self, filters: dict[str, str]) -> dict[str, str]:
+    def write_schema(self, schema: Schema) -> Path:
+        """As TOML, which spells strings, numbers and arrays as JSON does."""
+        spell, lines = partial(json.dumps, ensure_ascii=False), []
+        for name, field in schema.fields.items():
+            lines.append(f"[fields.{spell(name)}]")
+            lines += [f"{key} = {spell(value)}" for key, value in field.settings().items()]
+        path = self._runner.folder / "schema.toml"
+        path.write_text("\n".join(lines).replace("\x7f", "\\u007f"), encoding="utf-8")
+        return path
+
+    def subscribe(self, filters: dict[str, str], *flags: str) -> dict[str, str]:
         """Returns each subscriber's invite."""
         start, output = self._runner.start, self._runner.output
         inviting = {name: start("invite", self._topic, **self._publisher) for name in filters}
@@ -39,7 +52,7 @@ class Parties:
             invites[name] = output(invite).strip()
             where = self._runner.folder / f"{name}.sql"
             where.write_text(filters[name], encoding="utf-8")
-            arguments = f"@{invite.stdout}", "--name", name, "--where", f"@{where}"
+            arguments = f"@{invite.stdout}", "--name", name, "--where", f"@{where}", *flags
             subscribing.append(start("subscribe", *arguments, home=self._home(name)))
         for process in subscribing:
             output(process)
@@ -48,19 +61,22 @@ class Parties:
     def write(self, records: Iterable[Record]) -> Path:
         """A file to publish, which the next call replaces."""
         path = self._runner.folder / "records.jsonl"
-        with path.open("w", encoding="utf-8") as file:
-            file.writelines(json.dumps(record, separators=(",", ":")) + "\n" for record in records)
+        with path.open("wb") as file:
+            file.writelines(jsonio.dumps(record) + b"\n" for record in records)
         return path
 
+    def start_publishing(self, file: Path) -> Process:
+        return self._runner.start("publish", self._topic, file, **self._publisher)
+
     def publish(self, file: Path) -> None:
-        self._runner.output(self._runner.start("publish", self._topic, file, **self._publisher))
+        self._runner.output(self.start_publishing(file))
 
     def start_receiving(self, name: str, *flags: str) -> Process:
         return self._runner.start("receive", name, *flags, home=self._home(name))
 
     def received(self, receiver: Process) -> list[tuple[int, Record]]:
         """Waits for it to end, and gives each sequence and record. A gap makes it fail."""
-        messages = map(json.loads, self._runner.output(receiver).split("\n")[:-1])
+        messages = map(jsonio.loads, self._runner.output(receiver).split("\n")[:-1])
         return [(message["sequence"], message["record"]) for message in messages]
 
     def _home(self, name: str) -> Path:

@@ -17,16 +17,20 @@ class Outcome:
 
 
 def play(scenario: Scenario, say: Callable[[str], None]) -> Outcome:
-    with loopback() as runner:
+    with loopback(patience=120 + len(scenario.records) / 10) as runner:
         parties = Parties(runner, scenario.topic)
         say(f"A broker is listening on {parties.start_broker()}.")
-        parties.create_topic(scenario.schema)
+        parties.create_topic(parties.write_schema(scenario.schema))
         say(f"The publisher has made the topic {scenario.topic!r}.")
-        invites = parties.subscribe(scenario.filters)
+        invites = parties.subscribe(scenario.filters, *scenario.flags)
         say(f"Invited and subscribed: {', '.join(invites)}.")
         parties.publish(parties.write(scenario.records))
         say(f"Published {len(scenario.records):,} records.")
         invite_ids = {name: Invite.from_line(line).id for name, line in invites.items()}
         broker = read_broker(parties.broker_data, invite_ids)
         receivers = {name: parties.start_receiving(name, "--drain") for name in invites}
-        return Outcome(broker, {name: parties.received(each) for name, each in receivers.items()})
+        received = {name: parties.received(each) for name, each in receivers.items()}
+        # Messages that were parked for want of shares have their verdicts only now.
+        for name, view in read_broker(parties.broker_data, invite_ids).subscriptions.items():
+            broker.subscriptions[name].verdicts.update(view.verdicts)
+        return Outcome(broker, received)

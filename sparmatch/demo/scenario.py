@@ -4,6 +4,8 @@ import random
 from dataclasses import dataclass
 from pathlib import Path
 
+from sparmatch_common.schema import Schema
+
 Record = dict[str, object]
 
 TICKER_SCHEMA = Path(__file__).with_name("ticker.toml")
@@ -13,10 +15,12 @@ TICKER_FILTER = "symbol = 'AAPL' AND price BETWEEN 100 AND 250.5 AND volume > 10
 @dataclass(frozen=True)
 class Scenario:
     topic: str
-    schema: Path
+    schema: Schema
     records: list[Record]
     filters: dict[str, str]
     """Each subscriber's filter, by its name."""
+    flags: tuple[str, ...] = ()
+    """What each subscriber adds to `subscribe`."""
 
 
 def ticker() -> Scenario:
@@ -27,6 +31,5 @@ def ticker() -> Scenario:
     for symbol in rng.choices(list(cents), weights=[2, 1, 1], k=12):
         price = (cents[symbol] + rng.randint(-2000, 2000)) / 100
         records.append({"symbol": symbol, "price": price, "volume": rng.randrange(5, 500) * 100})
-    return Scenario(
-        "ticker", TICKER_SCHEMA, records, {"alice": TICKER_FILTER, "bob": "volume >= 35000"}
-    )
+    filters = {"alice": TICKER_FILTER, "bob": "volume >= 35000"}
+    return Scenario("ticker", Schema.load(TICKER_SCHEMA), records, filters)

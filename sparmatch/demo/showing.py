@@ -13,7 +13,7 @@ from sparmatch.demo.scenario import Record, Scenario
 from sparmatch_common.protocols.deciding import Verdict
 
 _GOT_FIELDS = 2
-_VERDICTS = {
+VERDICTS = {
     Verdict.MATCH: Text("match", "green"),
     Verdict.MISS: Text("miss ", "dim"),
     None: Text("later", "dim"),
@@ -29,7 +29,7 @@ def show(scenario: Scenario, outcome: Outcome) -> None:
     console.print()
     console.print(_table(scenario, outcome))
     console.print()
-    for line in _broker_notes(outcome.broker, width):
+    for line in broker_notes(outcome.broker, width):
         console.print(line)
 
 
@@ -48,7 +48,7 @@ def _table(scenario: Scenario, outcome: Outcome) -> Table:
         verdicts = (each.verdicts.get(sequence) for each in broker.subscriptions.values())
         seen = [
             Text(broker.payloads[sequence][:4].hex(), "dim"),
-            *(_VERDICTS.get(verdict, Text("error", "red")) for verdict in verdicts),
+            *(VERDICTS.get(verdict, Text("error", "red")) for verdict in verdicts),
         ]
         table.add_row(
             str(sequence),
@@ -78,17 +78,18 @@ def _cell(value: object) -> str:
     return f"{value:6}" if isinstance(value, int) else f"{value!s:<6}"
 
 
-def _broker_notes(broker: BrokerView, width: int) -> list[str]:
-    sizes = " or ".join(f"{size:,}" for size in sorted(set(map(len, broker.payloads.values()))))
+def broker_notes(broker: BrokerView, width: int) -> list[str]:
+    lengths = sorted(set(map(len, broker.payloads.values())))
+    sizes = " to ".join(f"{size:,}" for size in dict.fromkeys([lengths[0], lengths[-1]]))
     lines = [
-        f"The broker's column is read from its database. A payload is {sizes} encrypted bytes.",
-        "Each verdict is the product of two blinded shares. Some from its stock:",
-        *(
-            f"  {name:<{width}}  ...{_middle(each.share).hex()}... ({len(each.share):,} bytes)"
-            for name, each in broker.subscriptions.items()
-            if each.share
-        ),
+        f"The broker's column is read from its database. A payload is {sizes} encrypted bytes."
     ]
+    if shares := {name: each.share for name, each in broker.subscriptions.items() if each.share}:
+        lines.append("Each verdict is the product of two blinded shares. Some from its stock:")
+        lines += [
+            f"  {name:<{width}}  ...{_middle(share).hex()}... ({len(share):,} bytes)"
+            for name, share in shares.items()
+        ]
     shapes = [each.shape for each in broker.subscriptions.values()]
     if len(shapes) > 1 and len(set(shapes)) == 1:
         lines.append("The filters have the same shape, so only their verdicts tell them apart.")

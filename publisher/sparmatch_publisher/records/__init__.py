@@ -1,5 +1,10 @@
-"""Records from files and pipes."""
+"""Records from files and pipes, in bounded memory.
 
-from sparmatch_publisher.records.source import RecordSource, read_records
+bytes --decoding--> UTF-8 --jsonformats, or layout and tables--> entries --columns--> records
+"""
 
-__all__ = ["RecordSource", "read_records"]
+from sparmatch_publisher.records.dialect import Dialect
+from sparmatch_publisher.records.entries import BadRecord, Entry
+from sparmatch_publisher.records.source import RecordSource, open_records
+
+__all__ = ["BadRecord", "Dialect", "Entry", "RecordSource", "open_records"]

@@ -1,56 +1,84 @@
 """A stream of bytes, read as chunks of records."""
 
-import codecs
-import io
 import os
+import shutil
 import stat
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Collection, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
-from sparmatch_common.errors import InputError, RecordError
+from sparmatch_common.errors import InputError, LimitError, RecordError, SparmatchError
 from sparmatch_common.jsonio import Record
-from sparmatch_common.limits import LIMITS, MIB
+from sparmatch_common.limits import LIMITS
 from sparmatch_common.schema import Schema
-from sparmatch_publisher.records.formats import TOO_LONG, Format, format_for
+from sparmatch_common.schema.wording import nearest, show, suggest
+from sparmatch_publisher.records.columns import Columns
+from sparmatch_publisher.records.decoding import BLOCK_BYTES, undecodable, utf8_blocks
+from sparmatch_publisher.records.dialect import Dialect
+from sparmatch_publisher.records.entries import TOO_LONG, BadRecord, Entry, Format, Note
+from sparmatch_publisher.records.jsonformats import is_json, json_format
+from sparmatch_publisher.records.layout import Layout, find_layout
+from sparmatch_publisher.records.tables import Table
 
 _CHUNK_RECORDS = 1024
-_BLOCK_BYTES = MIB
+_PLAIN = Dialect()
 
 
-def read_records(source: Path | None, schema: Schema | None) -> "RecordSource":
-    """Opens a CSV or JSON Lines file, or standard input if `source` is None.
-
-    The schema only types the cells of a CSV. Whether records fit it is for `Schema.read` to say.
-    """
-    if source is None:
+def open_records(
+    path: Path | None,
+    schema: Schema | None = None,
+    dialect: Dialect = _PLAIN,
+    note: Note | None = None,
+) -> "RecordSource":
+    """Opens a file, or standard input if `path` is None."""
+    if path is None:
         if sys.stdin is None:
             raise InputError("Standard input is closed. Name a file to read.")
         # Unbuffered, so that a thread left waiting on it holds no lock when the process ends.
-        stdin = cast(BinaryIO, getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))
-        return RecordSource(stdin, "standard input", schema, owned=False)
-    try:
-        return RecordSource(source.open("rb", buffering=0), str(source), schema, owned=True)
-    except OSError as error:
-        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
+        stream = cast(BinaryIO, getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))
+    else:
+        try:
+            stream = path.open("rb", buffering=0)
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", error)
+            raise InputError(f"Cannot read {path}: {cause}. Check the path.") from None
+    name = "standard input" if path is None else str(path)
+    return RecordSource(stream, name, schema, owned=path is not None, dialect=dialect, note=note)
 
 
 class RecordSource:
     """Yields lists of records, and never waits for input while it holds one that is complete.
 
-    An unreadable record raises a `RecordError`, after all records before it have been yielded.
+    The schema only names and types the values. Whether they fit it is for `Schema.read` to say.
+    A file can be read any number of times, and a pipe once.
     """
 
-    def __init__(self, stream: BinaryIO, name: str, schema: Schema | None, *, owned: bool) -> None:
-        self._stream = stream
-        self._name = name
-        self._schema = schema
-        self._owned = owned
+    def __init__(
+        self,
+        stream: BinaryIO,
+        name: str,
+        schema: Schema | None,
+        *,
+        owned: bool,
+        dialect: Dialect = _PLAIN,
+        note: Note | None = None,
+    ) -> None:
+        self.name = name
+        self.schema = schema
+        self.dialect = dialect
+        self.header: list[str] | None = None
+        """A table's columns, once reading has begun. JSON has none."""
         self.position = 0
         """The bytes read so far."""
-        self.size = _size(stream)
-        """The bytes in all, or None for a pipe."""
+        self.limit: int | None = None
+        """The most bytes that the input may unpack to, for a caller that holds all of it."""
+        self._note = note
+        self._noted: set[str] = set()
+        self._delimiter = ""
+        self._use(stream, owned)
 
     def __enter__(self) -> Self:
         return self
@@ -60,72 +88,159 @@ class RecordSource:
             self._stream.close()
 
     def __iter__(self) -> Iterator[list[Record]]:
-        return self.after(0)
-
-    def after(self, skip: int) -> Iterator[list[Record]]:
-        """Leaves out the first `skip` records, readable or not. Errors still count them."""
+        """A bad record raises a `RecordError`, after all records before it have been yielded."""
         count = 0
+        for chunk in self.entries():
+            bad = next((n for n, each in enumerate(chunk) if isinstance(each, BadRecord)), None)
+            if bad != 0:
+                yield cast(list[Record], chunk[:bad])
+            if bad is not None:
+                raise cast(BadRecord, chunk[bad]).error(count + bad)
+            count += len(chunk)
 
-        def kept(records: Iterator[Record | RecordError]) -> Iterator[Record]:
-            nonlocal count
-            for record in records:
-                if count >= skip:
-                    if isinstance(record, RecordError):
-                        raise record
-                    yield record
-                count += 1
+    def entries(self, skip: int = 0) -> Iterator[list[Entry]]:
+        """All but the first `skip`, good or bad. Those are still read, since they can settle what
+        later ones mean, and errors still count them."""
+        fields = {} if self.schema is None else self.schema.fields
+        columns, count = None, 0
+        for chunk in self.untyped(fields):
+            if columns is None:
+                self._check_header()
+                reread = None if self._origin is None else lambda: self.untyped(fields)
+                columns = Columns(fields.values(), self.dialect, self._delimiter, reread)
+            columns.convert(chunk, count)
+            kept = chunk[max(0, skip - count) :]
+            count += len(chunk)
+            if kept:
+                yield kept
+        if columns is None:
+            self._check_header()
 
+    def untyped(self, wanted: Collection[str] = ()) -> Iterator[list[Entry]]:
+        """Entries as the format gives them. The `wanted` names help to find a table's header."""
+        blocks = self._limited(utf8_blocks(self._blocks(), self.name, self.dialect.encoding))
+        count = 0
         try:
-            for records in self._reads():
-                yield from _chunked(kept(records))
+            head, format = self._detect(blocks, wanted)
+            if format is not None:
+                for block in chain([head], blocks, [b""]):
+                    for chunk in _chunked(format.feed(block)):
+                        count += len(chunk)
+                        yield chunk
         except RecordError as error:
             raise error.shifted(count) from None
 
-    def _reads(self) -> Iterator[Iterator[Record | RecordError]]:
-        format: Format | None = None
-        for lines in self._lines():
-            if format is None:
-                lines[0] = lines[0].removeprefix(codecs.BOM_UTF8) or b"\n"
-                first = next((line for line in lines if not line.isspace()), None)
-                if first is None:
-                    continue
-                format = format_for(first, self._schema)
-            yield format.records(lines)
-        if format is not None:
-            format.finish()
+    def keep(self) -> None:
+        """Makes a pipe readable more than once, by copying it to a private file with no name."""
+        if self._origin is None:
+            copy = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115  Closed on exit.
+            shutil.copyfileobj(self._stream, copy)
+            copy.seek(0)
+            self.__exit__()
+            self._use(copy, True)
 
-    def _lines(self) -> Iterator[list[bytes]]:
-        """The lines that each read completes."""
-        partial = bytearray()
-        while block := self._read():
-            whole, ending, rest = block.rpartition(b"\n")
-            if ending:
-                yield io.BytesIO(partial + whole + ending).readlines()
-                partial.clear()
-            partial += rest
-            if len(partial) > LIMITS.payload_bytes:
-                raise RecordError(TOO_LONG)
-        if partial:
-            yield [bytes(partial)]
-
-    def _read(self) -> bytes:
+    def is_file(self, path: Path) -> bool:
         try:
-            block = self._stream.read(_BLOCK_BYTES)
-        except OSError as error:
-            raise InputError(f"Cannot read {self._name}: {error}. Check it and retry.") from None
-        self.position += len(block)
-        return block
+            return os.path.samestat(os.fstat(self._stream.fileno()), path.stat())
+        except OSError:
+            return False
+
+    def note(self, message: str) -> None:
+        if self._note is not None and message not in self._noted:
+            self._noted.add(message)
+            self._note(f"note: {message}")
+
+    def _use(self, stream: BinaryIO, owned: bool) -> None:
+        self._stream, self._owned = stream, owned
+        self.size = _size(stream)
+        """The bytes in all, or None for a pipe."""
+        self._origin = stream.tell() if stream.seekable() and not stream.isatty() else None
+
+    def _blocks(self) -> Iterator[bytes]:
+        position = 0
+        while True:
+            try:
+                if self._origin is not None:
+                    self._stream.seek(self._origin + position)
+                block = self._stream.read(BLOCK_BYTES)
+            except OSError as error:
+                raise InputError(f"Cannot read {self.name}: {error}. Check it and retry.") from None
+            if not block:
+                return
+            self.position = position = position + len(block)
+            yield block
+
+    def _limited(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        size = 0
+        for block in blocks:
+            size += len(block)
+            if self.limit is not None and size > self.limit:
+                raise LimitError(f"This unpacks to over {self.limit:,} bytes. Send it in parts.")
+            yield block
+
+    def _detect(
+        self, blocks: Iterator[bytes], wanted: Collection[str]
+    ) -> tuple[bytes, Format | None]:
+        head, dialect = b"", self.dialect
+        while True:
+            block = next(blocks, b"")
+            head += block
+            final = not block or len(head) > LIMITS.payload_bytes
+            if is_json(head) and not (dialect.delimiter or dialect.columns):
+                is_open = not final and head.strip() == b"["
+                if not is_open and (format := json_format(head, dialect, final=final)):
+                    return head, format
+            elif layout := find_layout(head, wanted, dialect, final=final):
+                return head, self._table(head, layout, wanted)
+            elif final:
+                if block:
+                    raise RecordError(TOO_LONG)
+                return head, None
+
+    def _table(self, head: bytes, layout: Layout, wanted: Collection[str]) -> Table:
+        text = "".join(layout.header)
+        if "\ufffd" in text or "\0" in text:
+            line = b"".join(head.splitlines()[max(0, layout.header_line - 1) : layout.lines])
+            raise InputError(f"The header: {undecodable(line, self.dialect.encoding)}")
+        table = Table(layout, wanted, self.dialect)
+        if layout.titles:
+            self.note(
+                f"The header is line {layout.header_line}, and what is above it is left out. "
+                "If that is wrong, use --header-line."
+            )
+        self.header, self._delimiter = table.names, layout.delimiter
+        return table
+
+    def _check_header(self) -> None:
+        if self.header is None or self.schema is None:
+            return
+        fields = self.schema.fields
+        missing = [name for name in fields if name not in self.header]
+        spare = [name for name in self.header if name not in fields]
+        for name in missing:
+            problem = f"The header of {self.name} has no column {show(name)}"
+            if len(missing) == len(fields) or not fields[name].nullable:
+                raise InputError(
+                    f"{problem}. {column_advice(name, spare or self.header)} "
+                    "If the header was misread, use --delimiter, --header-line or --columns."
+                )
+            near = nearest(name, spare)
+            self.note(f"{problem}, so it is null." + (f" Rename {show(near)}?" if near else ""))
 
 
-def _chunked(records: Iterator[Record]) -> Iterator[list[Record]]:
-    chunk: list[Record] = []
+def column_advice(name: str, names: Collection[str]) -> str:
+    return suggest(name, names).replace("Use one of", "It has", 1)
+
+
+def _chunked(entries: Iterator[Entry]) -> Iterator[list[Entry]]:
+    chunk: list[Entry] = []
     try:
-        for record in records:
-            chunk.append(record)
+        for entry in entries:
+            chunk.append(entry)
             if len(chunk) == _CHUNK_RECORDS:
                 yield chunk
                 chunk = []
-    except RecordError:
+    except SparmatchError:
         if chunk:
             yield chunk
         raise

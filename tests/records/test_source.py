@@ -1,8 +1,10 @@
 """The reader of files and pipes."""
 
+import gzip
 import io
 import os
 import sys
+import tracemalloc
 from decimal import Decimal
 
 import pytest
@@ -10,16 +12,22 @@ import pytest
 from sparmatch_common.errors import InputError, RecordError
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.schema import Schema
-from sparmatch_publisher.records import RecordSource, read_records
+from sparmatch_publisher.records import RecordSource, open_records
 
 SCHEMA = Schema.from_dict(
-    {"fields": {"n": {"type": "int"}, "b": {"type": "bool"}, "s": {"type": "string"}}}
+    {
+        "fields": {
+            "n": {"type": "int"},
+            "b": {"type": "bool", "nullable": True},
+            "s": {"type": "string", "nullable": True},
+        }
+    }
 )
 
 
 class Trickle(io.BytesIO):
-    def read1(self, size):
-        return super().read1(1)
+    def read(self, size):
+        return super().read(1)
 
 
 @pytest.fixture(params=[io.BytesIO, Trickle], ids=["at once", "byte by byte"])
@@ -74,7 +82,7 @@ def test_good_records_come_before_the_error(source, data, words):
     assert len(good) == caught.value.index == 2
 
 
-@pytest.mark.parametrize("data", [b"n,n\n1,2\n", "n,s\n".encode("utf-16")])
+@pytest.mark.parametrize("data", [b"n,n\n1,2\n", b"n,\xe9\n1,2\n", b"N, n_\n1,2\n", b"x,y\n1,2\n"])
 def test_a_bad_header(source, data):
     with pytest.raises(InputError, match="header"):
         flat(source(data))
@@ -83,13 +91,13 @@ def test_a_bad_header(source, data):
 def test_a_path_that_cannot_be_read(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
         with pytest.raises(InputError, match="Cannot read"):
-            read_records(path, None)
+            open_records(path, None)
 
 
 def test_chunks_are_bounded_and_progress_is_told(tmp_path):
     path = tmp_path / "long"
     path.write_text("n,s\n" + "1,a\n" * 3000 + f"2,{'x' * 200_000}\n" * 20)
-    with read_records(path, None) as source:
+    with open_records(path, None) as source:
         chunks = list(source)
     assert source.position == source.size == path.stat().st_size
     assert chunks[0][0] == {"n": "1", "s": "a"}
@@ -112,7 +120,7 @@ def test_a_slow_pipe_is_not_waited_for(monkeypatch):
     os.set_blocking(reading, False)  # A read too many then fails the test, instead of hanging it.
     with os.fdopen(reading) as stdin, os.fdopen(writing, "wb", buffering=0) as pipe:
         monkeypatch.setattr(sys, "stdin", stdin)
-        with read_records(None, SCHEMA) as source:
+        with open_records(None, SCHEMA) as source:
             chunks = iter(source)
             pipe.write(b'n,s\n1,a\n2,"b\n')
             assert next(chunks) == [{"n": 1, "s": "a"}]
@@ -120,3 +128,30 @@ def test_a_slow_pipe_is_not_waited_for(monkeypatch):
             assert next(chunks) == [{"n": 2, "s": "b\nc"}]
         assert source.size is None
         assert not stdin.closed
+
+
+@pytest.mark.parametrize(
+    ("start", "more"),
+    [(b'{"n":1}\n', b'{"n":2}\n'), (b'[{"n":1}', b',{"n":2}'), (b"n\r1\r", b"2\r")],
+)
+def test_no_format_waits_for_more_than_its_record(start, more):
+    reading, writing = os.pipe()
+    os.set_blocking(reading, False)
+    with os.fdopen(reading, "rb", 0) as stream, os.fdopen(writing, "wb", 0) as pipe:
+        chunks = iter(RecordSource(stream, "a pipe", SCHEMA, owned=False))
+        for n, data in enumerate((start, more), 1):
+            pipe.write(data)
+            assert next(chunks) == [{"n": n}]
+
+
+@pytest.mark.parametrize(
+    ("start", "end"), [(b"[", b"{}]"), (b'{"type":"FeatureCollection","features":[', b"{}]}")]
+)
+def test_a_long_document_is_streamed(start, end):
+    data = gzip.compress(start + b'{"x":"%b"},' % (b"a" * 4000) * 10_000 + end, 1)
+    tracemalloc.start()
+    try:
+        count = sum(map(len, RecordSource(io.BytesIO(data), "a test", None, owned=True)))
+        assert count == 10_001 and tracemalloc.get_traced_memory()[1] < 10 * 2**20
+    finally:
+        tracemalloc.stop()

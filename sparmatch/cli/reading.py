@@ -1,0 +1,95 @@
+"""The flags and steps that every command with a file of records shares."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import sparmatch
+from sparmatch.cli.shared import Given, counted, flag_group, input_path, say
+from sparmatch_common.errors import InputError
+
+if TYPE_CHECKING:
+    from sparmatch_common.planning import Plan
+    from sparmatch_common.schema import Schema
+    from sparmatch_publisher.records import RecordSource
+    from sparmatch_publisher.records.rejects import SetAside
+
+FORMATS = "CSV, TSV, JSON, JSON Lines or GeoJSON, gzipped or not"
+
+RecordsFile = Annotated[Path, typer.Argument(help=f"{FORMATS}, or - for standard input.")]
+OptionalSchema = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A schema in TOML. Inferred by default.")
+]
+AsideFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Add bad records to this file, and go on.")
+]
+
+dialect_options = flag_group(
+    "dialect",
+    "Reading, where the file leaves doubt",
+    encoding=(str, "A code page, such as cp1252."),
+    delimiter=(str, "The character between cells, or tab."),
+    header_line=(int, "The line with the columns' names, counted from 1."),
+    columns=(str, "The columns' names, as A,B, for a table with no header."),
+    keep_spaces=(bool, "Keep the spaces around cells."),
+    totals=(str, "drop or keep a last row of totals."),
+    records=(str, "The key of the JSON array with the records, such as data.items."),
+    decimal=(str, "point or comma: the decimal mark."),
+    percent=(str, "points reads 12% as 12, and fraction as 0.12."),
+    date_order=(str, "dmy, mdy or ymd."),
+    date_numbers=(str, "excel, unix or unix-ms: what dates count, if they are numbers."),
+    null=(str, "The words for null, as NA,-, in fields of text too."),
+)
+inference_options = flag_group(
+    "wishes",
+    "Inference",
+    enum=(str, "List the values of these fields, as A,B. Others will be refused."),
+    prefix=(str, "Allow ordering and LIKE 'abc%' on these fields."),
+    like=(str, "Allow any LIKE on these fields."),
+)
+
+
+def open_input(file: Path | None, schema: "Schema | None", dialect: Given) -> "RecordSource":
+    from sparmatch_publisher.records import Dialect, open_records
+
+    return open_records(input_path(file), schema, Dialect.of(dialect), say)
+
+
+def inferred_toml(file: Path, wishes: Given, dialect: Given) -> str:
+    from sparmatch.files import names_in
+    from sparmatch_publisher.inference import propose_schema
+
+    with open_input(file, None, dialect) as source:
+        return propose_schema(source, **{key: names_in(text) for key, text in wishes.items()})
+
+
+def plan_for(source: "RecordSource", schema: Path | None, where: str, options: Given) -> "Plan":
+    """Also gives the source its schema: the one named, or else one that fits file and filter."""
+    from sparmatch.files import names_in
+    from sparmatch_publisher.inference import schema_for_filter
+
+    if schema is None:
+        source.schema = schema_for_filter(source, where, names_in(options.get("fields", ())))
+    else:
+        source.schema = sparmatch.Schema.load(schema)
+    return sparmatch.explain(source.schema, where, **options)
+
+
+@contextmanager
+def setting_aside(path: Path | None, source: "RecordSource") -> Iterator["SetAside | None"]:
+    """Says how many records were set aside, however the block ends."""
+    from sparmatch_publisher.records.rejects import SetAside
+
+    if path is None:
+        yield None
+        return
+    if source.is_file(path):
+        raise InputError(f"{path} is the input. Name another file for --set-aside.")
+    with SetAside(path) as aside:
+        try:
+            yield aside
+        finally:
+            say(f"Set aside {counted(aside.count, 'bad record')} in {path}.")

@@ -1,0 +1,60 @@
+"""Files of records, for Python."""
+
+from collections.abc import Collection, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from sparmatch_common.errors import InputError
+from sparmatch_common.jsonio import Record
+from sparmatch_common.options import Options
+from sparmatch_common.schema import Schema
+from sparmatch_publisher.inference import propose_schema, schema_for_filter
+from sparmatch_publisher.records import Dialect, RecordSource, open_records
+
+Names = Collection[str] | str
+
+
+def read_records(
+    path: str | PathLike[str], schema: Schema | None = None, **dialect: Any
+) -> Iterator[Record]:
+    """The records of a file, one at a time, as `sparmatch publish` reads them.
+
+    A table's cells are text, except in the schema's fields. The options are the reading flags, such
+    as `encoding="cp1252"` and `date_order="dmy"`.
+    """
+    if not isinstance(schema, Schema | None):
+        raise InputError("This is not a Schema. Pass one from Schema.load or infer_schema.")
+    with _open(path, schema, dialect) as source:
+        for chunk in source:
+            yield from chunk
+
+
+def infer_schema(
+    path: str | PathLike[str],
+    where: str | None = None,
+    *,
+    enum: Names = (),
+    prefix: Names = (),
+    like: Names = (),
+    **dialect: Any,
+) -> Schema:
+    """The schema that `sparmatch schema infer` prints, or with a filter that of `match`."""
+    if where is not None and (not isinstance(where, str) or enum or prefix or like):
+        raise InputError("Pass a filter as text, or else enum, prefix and like, but not both.")
+    with _open(path, None, dialect) as source:
+        if where is not None:
+            return schema_for_filter(source, where)
+        wishes = {"enum": names_in(enum), "prefix": names_in(prefix), "like": names_in(like)}
+        return Schema.from_toml(propose_schema(source, **wishes).encode())
+
+
+def names_in(names: Names) -> tuple[str, ...]:
+    """A list of names, or one text with commas between them."""
+    return Options(fields=names).field_names or ()
+
+
+def _open(path: object, schema: Schema | None, dialect: dict[str, Any]) -> RecordSource:
+    if not isinstance(path, str | PathLike):
+        raise InputError("This is not a path. Pass the name of a file.")
+    return open_records(Path(path), schema, Dialect.of(dialect))
