@@ -2,9 +2,11 @@
 
 import asyncio
 import io
+import itertools
 from asyncio import to_thread
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from email.message import Message
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Header, Path, Request, Response
@@ -21,7 +23,7 @@ from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import NAME_PATTERN
 from sparmatch_publisher.client import AsyncPublisher, QueuedError, Receipt
-from sparmatch_publisher.records import RecordSource
+from sparmatch_publisher.records import Dialect, RecordSource
 from sparmatch_publisher.reports import TopicReport
 from sparmatch_publisher.runs import WithBody
 
@@ -32,9 +34,14 @@ IdempotencyKey = Annotated[
 ]
 
 _FLUSH_SECONDS = 2.0
+_QUIET_TURNS = 30
 _OBJECT = {"type": "object"}
 _TEXT = {"schema": {"type": "string"}}
-_RECORD_FILES = ("text/csv", "application/jsonl", "application/x-ndjson")
+_RECORD_FILES = (
+    *("text/csv", "text/tab-separated-values", "application/jsonl", "application/x-ndjson"),
+    *("application/geo+json", "application/gzip"),
+)
+_SAVED_AS_A_FILE = (b"\x1f\x8b", b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")
 
 
 class Created(BaseModel):
@@ -67,6 +74,14 @@ def _media_type(request: Request) -> str:
     return request.headers.get("content-type", "").partition(";")[0].strip().lower()
 
 
+def _dialect(request: Request) -> Dialect:
+    """The reading flags come as query parameters, and the encoding may be the body's charset."""
+    header = Message()
+    header["content-type"] = request.headers.get("content-type", "")
+    given = {name.replace("-", "_"): value for name, value in request.query_params.items()}
+    return Dialect.of({"encoding": header.get_content_charset(), **given})
+
+
 def _json(data: bytes) -> Any:
     """Parsed here rather than by FastAPI, whose floats would lose digits."""
     try:
@@ -78,12 +93,14 @@ def _json(data: bytes) -> Any:
 
 
 async def _keep_flushing(publisher: AsyncPublisher) -> None:
-    """Sends what a crash, or a broker that was away, has left in the outbox."""
-    while True:
-        await asyncio.sleep(_FLUSH_SECONDS)
+    """Sends what a crash, or a broker that was away, has left in the outbox. Now and then it flushes
+    the quiet topics too, whose subscribers would otherwise never hear of a restored broker."""
+    for turn in itertools.count():
         with suppress(SparmatchError):
-            for topic in publisher.queued_topics():
-                await publisher.flush(topic)
+            for topic in publisher.queued_topics() if turn % _QUIET_TURNS else publisher.topics():
+                with suppress(SparmatchError):
+                    await publisher.flush(topic)
+        await asyncio.sleep(_FLUSH_SECONDS)
 
 
 async def _answer_queued(_: Request, error: Exception) -> Response:
@@ -137,8 +154,10 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
     ) -> Receipt:
         """Publish a record, a list of records, or a file of them: all, or none if one is bad."""
         schema, data = await publisher.schema(topic), await request.body()
-        if _media_type(request) in _RECORD_FILES:
-            source = RecordSource(io.BytesIO(data), "the body", schema, owned=True)
+        if _media_type(request) in _RECORD_FILES or data.startswith(_SAVED_AS_A_FILE):
+            dialect = _dialect(request)
+            source = RecordSource(io.BytesIO(data), "the body", schema, owned=True, dialect=dialect)
+            source.limit = LIMITS.daemon_bytes
             records = await to_thread(lambda: [record for chunk in source for record in chunk])
         else:
             records = await to_thread(_json, data)
