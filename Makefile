@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SOURCE := broker common publisher sparmatch subscriber
 BUILT := pyproject.toml $(wildcard common/sparmatch_common/native/*.[ch])
 
 .PHONY: demo test lint clean
@@ -25,8 +26,10 @@ $(BIN)/python:
 
 .venv/installed: $(BUILT) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q $(SOURCE)
 	touch $@
 
 .venv/installed-dev: $(BUILT) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m compileall -q $(SOURCE)
 	touch $@ .venv/installed

@@ -14,7 +14,7 @@ from sparmatch_common import jsonio
 from sparmatch_common.errors import ConflictError, FormatError, InputError
 from sparmatch_common.io.state import StateFile
 from sparmatch_common.limits import DAY
-from sparmatch_publisher.runs import Item, WithBody
+from sparmatch_publisher.runs import WithBody
 
 _KEPT_SECONDS = 7 * DAY
 
@@ -45,7 +45,12 @@ class Claim:
         self.made = self._read()
         """What the key covers so far."""
 
-    def follow(self, items: Iterable[Item]) -> None:
+    @property
+    def behind(self) -> int:
+        """How many of the next records the key covers already."""
+        return max(0, self.made.count - self._count) if self.made else 0
+
+    def follow(self, items: Iterable[object]) -> None:
         for item in items:
             record, body = (item.record, item.body) if isinstance(item, WithBody) else (item, b"")
             try:

@@ -16,7 +16,7 @@ from sparmatch_publisher.sender import Sender
 @dataclass
 class Tally:
     skipped: int = 0
-    """Records of the input that come before the first chunk."""
+    """Records of the input that come before the first chunk, or that its key covers."""
     frozen: int = 0
     """Records that have entered the outbox. They go out, now or with the next publish."""
     published: int = 0
@@ -31,10 +31,13 @@ class Tally:
 class Stream:
     """Reads and encrypts the next chunk while the last is on its way to the broker."""
 
-    def __init__(self, sender: Sender, tally: Tally, aside: SetAside | None = None) -> None:
+    def __init__(
+        self, sender: Sender, tally: Tally, aside: SetAside | None = None, key: str | None = None
+    ) -> None:
         self.tally = tally
         self._sender = sender
         self._aside = aside
+        self._claim = None if key is None else sender.outbox.claim(key)
         self._ready: asyncio.Queue[list[Frozen] | SparmatchError | None] = asyncio.Queue(1)
 
     async def publish(
@@ -57,6 +60,8 @@ class Stream:
                 await self._ready.put(frozen)
                 if bad is not None:
                     raise bad.error(self.tally.done)
+            if self._claim and self._claim.behind:
+                self._claim.require_same()
         except SparmatchError as error:
             await self._ready.put(error)
         else:
@@ -66,13 +71,21 @@ class Stream:
         self, entries: list[Entry], payload_limit: int
     ) -> tuple[list[Frozen], BadRecord | None]:
         """Counts a chunk whole or not at all, since it runs where no cancellation stops it."""
-        schema, aside = self._sender.topic.schema, self._aside
+        schema, aside, claim = self._sender.topic.schema, self._aside, self._claim
+        if claim and (behind := claim.behind):
+            claim.follow(entries[:behind])
+            self.tally.skipped += len(entries[:behind])
+            if not claim.behind:
+                claim.require_same()
+            entries = entries[behind:]
         runs, bad = sift(
             entries, lambda records: make_runs(schema, records, payload_limit), stop=aside is None
         )
         if aside is not None:
             aside.add(bad, self.tally.done)  # First, so that a crash may repeat but never loses.
-        frozen = self._sender.outbox.freeze(runs) if runs else []
+        if claim:
+            claim.follow(entries if aside else entries[: sum(map(len, runs))])
+        frozen = self._sender.outbox.freeze(runs, claim) if runs else []
         self.tally.frozen += sum(map(len, runs))
         if aside is None:
             return frozen, next(iter(bad.values()), None)

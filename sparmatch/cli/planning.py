@@ -45,7 +45,7 @@ def explain(schema: SchemaFile, where: Where, as_json: AsJson = False, *, option
     plan = sparmatch.explain(sparmatch.Schema.load(schema), text_or_file(where), **options)
     if as_json:
         names = "protocol", "shape", "length", "publisher_bytes", "subscriber_bytes"
-        print_json({name: getattr(plan, name) for name in (*names, "standing_bytes")})
+        print_json({name: getattr(plan, name) for name in names})
     else:
         print(explanation(plan))
 

@@ -155,6 +155,10 @@ def publish(
         int, typer.Option(min=0, metavar="N", help="Leave out the first N records.")
     ] = 0,
     set_aside: AsideFile = None,
+    key: Annotated[
+        str | None,
+        typer.Option(help="Makes the command safe to repeat: it goes on where it stopped."),
+    ] = None,
     *,
     dialect: Given,
     settings: Given,
@@ -177,7 +181,7 @@ def publish(
                 setting_aside(set_aside, source) as aside,
                 progress_bar(source.size) as show,
             ):
-                await Stream(sender, tally, aside).publish(
+                await Stream(sender, tally, aside, key).publish(
                     source.entries(skip), lambda: show(source.position, tally.published)
                 )
 
@@ -189,28 +193,30 @@ def publish(
                 "Published 0 records. Nothing shows where this one ends, so it cannot be skipped: "
                 "correct it, and run the same command."
             )
-        elif isinstance(error, RecordError) and set_aside is not None:
-            error.add_note(f"{_how_to_go_on(tally)} Correct the record first.")
+        elif isinstance(error, RecordError) and (set_aside is not None or key):
+            error.add_note(f"{_how_to_go_on(tally, key)} Correct the record first.")
         elif isinstance(error, RecordError):
             error.add_note(
-                f"{_how_to_go_on(tally)} Correct the record first, or use "
+                f"{_how_to_go_on(tally, key)} Correct the record first, or use "
                 f"--skip {error.index + 1} to leave it out, or --set-aside FILE for every bad one."
             )
         elif tally.done > skip:
-            error.add_note(_how_to_go_on(tally))
+            error.add_note(_how_to_go_on(tally, key))
         raise
     if not finished:
-        say(f"Interrupted. {_how_to_go_on(tally)}")
+        say(f"Interrupted. {_how_to_go_on(tally, key)}")
         raise typer.Exit(1)
-    say(f"Published {counted(tally.published, 'record')}.")
+    earlier = f" Its key covers {tally.skipped - skip:,} more." if tally.skipped > skip else ""
+    say(f"Published {counted(tally.published, 'record')}.{earlier}")
 
 
-def _how_to_go_on(tally: "Tally") -> str:
+def _how_to_go_on(tally: "Tally", key: str | None) -> str:
     queued = tally.frozen - tally.published
     waiting = f", and {queued:,} more will go out with the next publish" if queued else ""
+    how = "again" if key else f"with --skip {tally.done}"
     return (
         f"Published {counted(tally.published, 'record')}{waiting}. To go on without sending any "
-        f"twice, run the same command with --skip {tally.done}."
+        f"twice, run the same command {how}."
     )
 
 
