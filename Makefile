@@ -3,13 +3,16 @@ BIN := .venv/bin
 SOURCE := broker common publisher sparmatch subscriber
 BUILT := pyproject.toml $(wildcard common/sparmatch_common/native/*.[ch])
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-postgres lint clean
 
 demo: .venv/installed
 	$(BIN)/sparmatch demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
+
+test-postgres: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --postgres tests/service
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

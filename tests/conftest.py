@@ -30,3 +30,15 @@ def numpy_kernels():
     native.use("numpy")
     yield
     native.use(before)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--postgres", action="store_true", help="run every broker on PostgreSQL")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _database(request):
+    from tests.support import servers
+
+    if request.config.getoption("--postgres"):
+        servers.postgres = request.getfixturevalue("postgres")

@@ -42,6 +42,8 @@ from sparmatch_publisher import batching
 from sparmatch_subscriber import enrolling
 from sparmatch_subscriber.home import Home
 from tests.support.parties import NAME, TOPIC, levels, levels_of
+from sparmatch_broker.store.opening import open_database
+from tests.support.servers import BrokerInProcess, storage_arguments
 from tests.vectors import reference
 
 TICKER = Schema.load(Path(__file__).parents[2] / "examples" / "ticker.toml")
@@ -51,22 +53,9 @@ TICKER_FILTER = "symbol = 'AAPL' AND price BETWEEN 100 AND 250.5 AND volume > 10
 @pytest.fixture(scope="module")
 def broker(tmp_path_factory):
     """A broker on loopback in this process, so that faults can be planted in it."""
-    folder = tmp_path_factory.mktemp("broker") / "data"
-    with (
-        closing(SqliteDatabase(folder)) as database,
-        socket.create_server(("127.0.0.1", 0)) as listener,
-    ):
-        config = uvicorn.Config(create_app(database), log_config=None, timeout_keep_alive=75)
-        server = uvicorn.Server(config)
-        address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-        thread.start()
-        yield SimpleNamespace(
-            address=address,
-            token=lambda: tokens.issue(database, secrets.token_hex(4), "publisher"),
-        )
-        server.should_exit = True
-        thread.join()
+    _, folder, *url = storage_arguments(tmp_path_factory.mktemp("broker") / "data")
+    with closing(BrokerInProcess(open_database(folder, url[-1] if url else None))) as server:
+        yield server
 
 
 def standing(parties, feed, where="level >= 100"):

@@ -16,6 +16,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import PATIENCE, eventually
+from tests.support.tools import require
 
 _ROLE = "sparmatch"
 _LIFETIME = 3600
@@ -24,13 +25,6 @@ import os, select, sys
 select.select([0], [], [], {_LIFETIME})
 os.kill(int(sys.argv[1]), int(sys.argv[2]))
 """
-
-
-def require(found, reason):
-    """Skips the test if a tool is absent. Under CI, where all must be there, fails it."""
-    if not found:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-    return found
 
 
 def free_port():

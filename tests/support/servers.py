@@ -3,20 +3,40 @@
 import re
 import secrets
 import signal
+import socket
+import threading
 from contextlib import contextmanager
 
 import httpx
 import numpy as np
+import uvicorn
 
+from sparmatch_broker.app import create_app
+from sparmatch_broker.store import tokens
 from tests.support.commands import PATIENCE, eventually
+from tests.support.stores import every_row
+
+
+postgres = None
+"""Under `pytest --postgres`, the server on which every broker under test gets a database."""
 
 
 def storage_arguments(folder):
     """The one place that says where a broker under test keeps its data."""
-    return ["--data", folder]
+    return ["--data", folder, *(["--database", postgres.create_database()] if postgres else [])]
 
 
-class Server:
+class Reachable:
+    @contextmanager
+    def http(self, token=None):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        with httpx.Client(
+            base_url=self.address, headers=headers, timeout=PATIENCE, trust_env=False, verify=False
+        ) as client:
+            yield client
+
+
+class Server(Reachable):
     """A `serve` command. It takes a free port, and the same one whenever it is started again."""
 
     def __init__(self, commands, *arguments, **settings):
@@ -51,19 +71,32 @@ class Server:
         outcome = self._process.finish(signal.SIGTERM).ok()
         assert "Traceback" not in outcome.err, outcome.err
 
-    @contextmanager
-    def http(self, token=None):
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
-        with httpx.Client(
-            base_url=self.address, headers=headers, timeout=PATIENCE, trust_env=False, verify=False
-        ) as client:
-            yield client
+
+class BrokerInProcess(Reachable):
+    """A broker on loopback in this process, so that a test can reach into it."""
+
+    def __init__(self, database):
+        self.app = create_app(database)
+        self._database = database
+        listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        self._server = uvicorn.Server(uvicorn.Config(self.app, log_config=None, timeout_keep_alive=75))
+        self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
+        self._thread.start()
+
+    def token(self):
+        return tokens.issue(self._database, secrets.token_hex(4), "publisher")
+
+    def close(self):
+        self._server.should_exit = True
+        self._thread.join(PATIENCE)
+        self._database.close()
 
 
 class Broker(Server):
-    def __init__(self, commands, *arguments, **settings):
+    def __init__(self, commands, *arguments, storage=None, **settings):
         self.folder = commands.folder / f"data-{secrets.token_hex(4)}"
-        self.storage = storage_arguments(self.folder)
+        self.storage = storage or storage_arguments(self.folder)
         super().__init__(commands, "broker", "serve", *self.storage, *arguments, **settings)
 
     def token(self, *flags):
@@ -77,6 +110,10 @@ class Broker(Server):
         for path in (self.log, *self.folder.rglob("*")):
             if path.is_file():
                 found |= search(path.read_bytes(), needles)
+        if "--database" in self.storage:
+            for row in every_row(self):
+                values = (v if isinstance(v, bytes) else str(v).encode() for v in row)
+                found |= search(b" ".join(values), needles) if row else set()
         return found
 
 
