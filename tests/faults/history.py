@@ -31,8 +31,8 @@ class Reading:
 class History:
     receipts: list[tuple[list[dict], dict]] = field(default_factory=list)
     """The records of each publish, each with an `n` of its own, and the receipt for them."""
-    head: int = 0
-    """The topic's last sequence at the end."""
+    head: int | None = None
+    """The topic's last sequence at the end. None if an incident cut the publishing short."""
     readings: dict[str, Reading] = field(default_factory=dict)
     incidents: list[str] = field(default_factory=list)
     """Tracebacks, exits without a cause, and refusals of sound requests."""
@@ -49,12 +49,13 @@ class History:
 def check(history, ledger):
     """The breaches, by kind. A sound history has none."""
     found = defaultdict(list)
-    published = history.published()
-    for kind, what in _publishing(history, published):
-        found[kind].append(what)
-    for name, reading in history.readings.items():
-        for kind, what in _delivery(reading, published):
-            found[kind].append(f"{name}: {what}")
+    if history.head is not None:  # Otherwise receipts are missing, and would look like breaches.
+        published = history.published()
+        for kind, what in _publishing(history, published):
+            found[kind].append(what)
+        for name, reading in history.readings.items():
+            for kind, what in _delivery(reading, published):
+                found[kind].append(f"{name}: {what}")
     found["reused"], found["incident"] = ledger.reused, history.incidents
     return {kind: list(breaches) for kind, breaches in found.items() if breaches}
 
