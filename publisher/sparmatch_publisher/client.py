@@ -165,8 +165,11 @@ class AsyncPublisher:
         return receipt
 
     async def flush(self, topic: str) -> None:
-        """Sends whatever an interrupted `publish` left in the outbox."""
-        await self.sender(topic).flush()
+        """Sends whatever an interrupted `publish` left in the outbox, and tells a broker that was
+        restored from a backup what it has lost."""
+        sender = self.sender(topic)
+        await sender.mend()
+        await sender.flush()
 
     async def status(self) -> list[TopicReport]:
         """How each topic stands. A broker that is away is reported, not waited for."""
@@ -191,6 +194,9 @@ class AsyncPublisher:
             pads=list(pads.reports(self._home, sender.topic.id, counters.epoch, counters.frozen)),
             problem=problem,
         )
+
+    def topics(self) -> list[str]:
+        return self._home.topic_names()
 
     def queued_topics(self) -> list[str]:
         return self._home.queued_topics()

@@ -154,9 +154,10 @@ class Home:
     def revoke_invite(self, invite: str) -> None:
         self.file.write("UPDATE invites SET revoked = 1 WHERE id = ?", invite)
 
-    def endings(self, topic: str) -> int:
-        """A number that grows whenever any process ends an invite or a subscription."""
-        query = """SELECT (SELECT count(*) FROM invites WHERE topic = ? AND revoked)
+    def changes(self, topic: str) -> int:
+        """A number that grows whenever any process makes or revokes an invite, or ends a
+        subscription."""
+        query = """SELECT (SELECT count(*) + total(revoked) FROM invites WHERE topic = ?)
                         + (SELECT count(*) FROM ended WHERE topic = ?)"""
         return int(self.file.read(query, topic, topic)[0][0])
 

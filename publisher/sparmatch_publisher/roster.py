@@ -46,7 +46,7 @@ class Audience:
     """One version of the roster, as the publisher answers it."""
 
     version: str
-    endings: int
+    changes: int
     members: dict[str, Member]
     refused: dict[str, RefusalReason]
 
@@ -69,7 +69,7 @@ def admit(
 ) -> Audience:
     """`budget` is the most that one message's shares may take. The oldest entries get it first."""
     known = before.members if before else {}
-    endings = home.endings(topic.id)
+    changes = home.changes(topic.id)
     invites, ended = home.invites(topic.id), home.ended(topic.id)
     newly_ended: dict[str, RefusalReason] = {id: "ended" for id in roster.ended if id not in ended}
     members: dict[str, Member] = {}
@@ -99,7 +99,7 @@ def admit(
             if id not in ended and refusal.reason != "unreadable":  # Anyone can make up those.
                 newly_ended[id] = refusal.reason
     home.end(topic.id, newly_ended)
-    return Audience(roster.version, endings + len(newly_ended), members, refused)
+    return Audience(roster.version, changes + len(newly_ended), members, refused)
 
 
 def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: RosterEntry) -> Member:

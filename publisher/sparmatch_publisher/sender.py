@@ -70,6 +70,11 @@ class Sender:
                 self._limits = await self._catch_up()
         return self._limits
 
+    async def mend(self) -> None:
+        """Like `start`, but every time. The broker may have been restored since."""
+        async with self._turn.taken():
+            self._limits = await self._catch_up()
+
     async def _catch_up(self) -> BatchLimits:
         """Brings whichever is behind up to date: this home, or a broker that was restored."""
         try:
@@ -78,11 +83,13 @@ class Sender:
             await self.register()
             status = await self.status(self.link)
         await to_thread(self.outbox.reconcile, status.head)
-        self._state, self._audience = status, None
+        self._state = status
+        if status.limits != self._limits:
+            self._audience = None
         own = self.outbox.counters()
         if (status.head.epoch, status.head.sequence) != (own.epoch, own.accepted):
             self._state = await self.register()
-            await self._roster()
+        await self._roster()
         return status.limits
 
     async def flush(self, ticket: int | None = None) -> None:
@@ -130,8 +137,8 @@ class Sender:
     async def _current_audience(self, version: str, limits: BatchLimits) -> Audience:
         known = self._audience
         # Another process may have revoked an invite. That must count even if the broker hides it.
-        endings = self._home.endings(self.topic.id)
-        if known is None or (known.version, known.endings) != (version, endings):
+        changes = self._home.changes(self.topic.id)
+        if known is None or (known.version, known.changes) != (version, changes):
             roster = await self._roster()
             budget = max(limits.batch_bytes - limits.payload_bytes, limits.batch_bytes // 2)
             known = await to_thread(admit, self._home, self.topic, roster, budget, known)
