@@ -1,14 +1,18 @@
 """When retention runs: soon after a topic has grown, and for every topic now and then."""
 
 import asyncio
+import logging
 import time
 from asyncio import to_thread
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from sparmatch_broker.store import retention
 from sparmatch_broker.store.database import Database
 from sparmatch_common.errors import NotFoundError, UnavailableError
 from sparmatch_common.limits import Limits
+
+log = logging.getLogger("sparmatch")
 
 _SOON_SECONDS = 1.0
 _EVERY_TOPIC_SECONDS = 60
@@ -29,17 +33,26 @@ class Sweeper:
         next_round = 0.0
         while True:
             await asyncio.sleep(_SOON_SECONDS)
-            with suppress(UnavailableError):  # It is logged, and the next round tries again.
-                if time.monotonic() >= next_round:
+            if time.monotonic() >= next_round:
+                with _survived():
                     self._due.update(await to_thread(retention.topic_ids, self._database))
                     next_round = time.monotonic() + period
-                due, self._due = self._due, set()
-                for topic in due:
+            due, self._due = self._due, set()
+            for topic in due:
+                with _survived():
                     await self._sweep(topic)
 
     async def _sweep(self, topic: str) -> None:
-        with suppress(NotFoundError):
-            while await to_thread(
-                retention.sweep, self._database, self._limits, topic, time.time()
-            ):
-                pass
+        while await to_thread(retention.sweep, self._database, self._limits, topic, time.time()):
+            pass
+
+
+@contextmanager
+def _survived() -> Iterator[None]:
+    """No failure may end retention, or the disk would fill. The next round tries again."""
+    try:
+        yield
+    except (NotFoundError, UnavailableError):  # The second is logged already.
+        pass
+    except Exception as error:
+        log.error("Retention failed (%s). Check the database for damage.", type(error).__name__)

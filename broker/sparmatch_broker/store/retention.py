@@ -3,7 +3,7 @@
 All of it goes by time and by bytes accepted, matched or not. So no verdict can show in a roster.
 """
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, exists, func, select
 
 from sparmatch_broker.store import subscriptions as subscription_store
 from sparmatch_broker.store import tables, topics
@@ -62,8 +62,13 @@ def _expire(db: Connection, topic: Topic, last: int, arrived: float) -> None:
     db.execute(tables.topics.update().where(own).values(expired=last, expired_at=arrived))
     db.execute(payloads.delete().where(payloads.c.topic == topic.id, payloads.c.last <= last))
     everyone = select(subscriptions.c.id).where(subscriptions.c.topic == topic.id)
+    # A parked run that has only partly expired is decided whole, so it needs all its deposits.
+    awaited = exists().where(
+        parked.c.subscription == deposits.c.subscription, parked.c.first <= deposits.c.last
+    )
     for table in (parked, deposits, decided):
-        db.execute(table.delete().where(table.c.subscription.in_(everyone), table.c.last <= last))
+        old = table.delete().where(table.c.subscription.in_(everyone), table.c.last <= last)
+        db.execute(old.where(~awaited) if table is deposits else old)
 
 
 def _overfull(db: Connection, limits: Limits, topic: Topic) -> list[str]:

@@ -1,5 +1,6 @@
 """The default database: one file, with one lock for all writers."""
 
+import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,7 +10,7 @@ from sqlalchemy import Connection, create_engine, event, select
 from sqlalchemy.engine import URL
 
 from sparmatch_broker.store.database import CONNECTIONS, Database, Wake
-from sparmatch_broker.store.tables import topics
+from sparmatch_broker.store.tables import FORMAT, topics
 from sparmatch_common.errors import UnavailableError
 from sparmatch_common.io.files import private_file
 from sparmatch_common.io.sqlite import BUSY_SECONDS, make_durable
@@ -17,6 +18,13 @@ from sparmatch_common.io.sqlite import BUSY_SECONDS, make_durable
 FILE_NAME = "broker.db"
 
 _WATCH_SECONDS = 0.01
+
+
+def _set_up(connection: sqlite3.Connection, _: object) -> None:
+    """A file of another format is about to be refused, so not even its journal mode may change."""
+    is_new = not connection.execute("PRAGMA table_info(stored_format)").fetchall()
+    if is_new or connection.execute("SELECT version FROM stored_format").fetchall() == [(FORMAT,)]:
+        make_durable(connection)
 
 
 class SqliteDatabase(Database):
@@ -27,7 +35,7 @@ class SqliteDatabase(Database):
             pool_size=CONNECTIONS + 1,
             connect_args={"timeout": BUSY_SECONDS, "isolation_level": None},
         )
-        event.listen(engine, "connect", lambda connection, _: make_durable(connection))
+        event.listen(engine, "connect", _set_up)
         super().__init__(engine)
         # SQLite's own wait for its lock is a sleep, and so much slower than this one.
         self._writer = threading.Lock()
