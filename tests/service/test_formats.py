@@ -1,26 +1,41 @@
-"""Invites, requests, frames and payloads, with no I/O."""
+"""Invites, requests, frames and payloads; the versions of formats; state stored by version 1."""
 
 import hashlib
+import json
+import lzma
 import os
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparmatch import BrokerError, FormatError, Schema
-from sparmatch_common import payloads
+from sparmatch import BrokerError, FormatError, Gap, Publisher, Receipt, Schema, Subscriber
+from sparmatch_common import payloads, shares
 from sparmatch_common.keys import Secret
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.pairing.request import agree_seed
 from sparmatch_common.pairing.sealing import seal, unseal
 from sparmatch_common.pairing.topic import TopicKeys
+from sparmatch_common.protocols.deciders import decider_for
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.batch import Batch, SectionData
-from sparmatch_common.wire.messages import WRAP_BYTES, Acknowledgement, BatchHeader, Section
-from tests.support.parties import SCHEMA
+from sparmatch_common.wire.messages import (
+    WRAP_BYTES,
+    Acknowledgement,
+    BatchHeader,
+    DepositHeader,
+    Section,
+)
+from tests.support.liar import Liar
+from tests.support.parties import NAME, SCHEMA, TOPIC, Parties, levels, levels_of
+from tests.support.servers import Server, problem
 
 ID, OTHER_ID = "a" * 32, "b" * 32
 KEY, SECRET, OTHER_SECRET = bytes(32), Secret(b"1" * 32), Secret(b"2" * 32)
@@ -34,6 +49,7 @@ INVITE = Invite(
     hashlib.sha256(SCHEMA.to_bytes()).digest(),
 )
 LINE = INVITE.to_line()
+STORED = Path(__file__).parents[1] / "stored"
 HEADER = Acknowledgement(sequence=7)
 
 
@@ -157,3 +173,111 @@ def test_a_wrapped_key_is_bound_to_its_subscription_topic_sequence_and_payload()
     ]:
         with pytest.raises(FormatError):
             attempt()
+
+
+def unpacked(version, folder):
+    for packed in (STORED / version).rglob("*.xz"):
+        path = folder / packed.relative_to(STORED / version).with_suffix("")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(lzma.decompress(packed.read_bytes()))
+    return folder
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("journal", ["WAL", "DELETE"])
+@pytest.mark.parametrize("party", ["broker", "publisher", "subscriber"])
+def test_a_newer_database_or_home_is_refused_untouched(cli, tmp_path, party, journal):
+    folder = unpacked("v1", tmp_path / "stored") / party
+    newer = "PRAGMA user_version = 99"
+    commands = [("status", "--home", folder)]
+    if party == "broker":
+        newer = "UPDATE stored_format SET version = 99"
+        actions = [("serve", "--port", 0), ("token", "name"), ("tokens",)]
+        commands = [("broker", *action, "--data", folder) for action in actions]
+    with closing(sqlite3.connect(folder / f"{party}.db")) as db:
+        db.executescript(f"PRAGMA journal_mode = {journal}; {newer}")
+    before = contents(folder)
+    for command in commands:
+        outcome = cli.run(*command)
+        assert outcome.code == 2 and "format 99" in outcome.err and "Upgrade" in outcome.err
+    assert contents(folder) == before
+
+
+def test_a_newer_invite_or_pad_is_refused_untouched(parties, feed, tmp_path):
+    subscriber, invite, pad = parties.subscriber(), feed.invite(), tmp_path / "carried.pad"
+    feed.client.create_pad(TOPIC, pad, 10_000)
+    pad.write_bytes(newer := pad.read_bytes().replace(b"SPMPAD\0\1", b"SPMPAD\0\2", 1))
+    for line, options in [(invite.replace("sparmatch1", "sparmatch2"), {}), (invite, {"pad": pad})]:
+        with pytest.raises(FormatError, match="Upgrade"):
+            subscriber.subscribe(line, NAME, "level >= 100", **options)
+    assert (subscriber.status(), feed.report().subscriptions, pad.read_bytes()) == ([], 0, newer)
+
+
+def as_newer(share):
+    rows = np.frombuffer(share, np.uint8).reshape(1, -1).copy()
+    rows[:, 0] += 1
+    shares.seal(rows)
+    return rows.tobytes()
+
+
+def test_a_newer_share_or_frame_is_refused_and_not_stored(broker, tmp_path):
+    with Liar(broker) as proxy, Parties(proxy, tmp_path) as parties:
+        own = parties.follower(parties.feed(), protocol="group").stored()
+    header, [stocked] = frames.unpack(proxy.seen("POST deposits")[0].request, DepositHeader)
+    share, path = stocked[: decider_for(own.shape).subscriber_bytes], f"/v1/subscriptions/{own.id}"
+    with broker.http(own.token) as http:
+        before = http.get(path).json()
+        header = header.model_copy(update={"first": before["stock"]["next"]})
+        good = frames.pack(header, [share])
+        for bad in (frames.pack(header, [as_newer(share)]), b"SPM\2" + good[4:]):
+            assert problem(http.post(f"{path}/deposits", content=bad), 400)
+        assert http.get(path).json() == before
+        assert http.post(f"{path}/deposits", content=good).json() != before
+
+
+@pytest.mark.parametrize("protocol", ["group", "garbled"])
+def test_a_newer_share_from_a_publisher_gives_no_verdict(parties, feed, monkeypatch, protocol):
+    follower, to_frame = parties.follower(feed, protocol=protocol), Batch.to_frame
+
+    def newer(batch):
+        (data,) = batch.sections
+        return to_frame(replace(batch, sections=[replace(data, shares=as_newer(data.shares))]))
+
+    monkeypatch.setattr(Batch, "to_frame", newer)
+    feed.publish(levels(101))
+    assert follower.drain() == [Gap(TOPIC, 1, 1, "damaged")]
+
+
+def test_state_stored_by_version_1_carries_on(cli, tmp_path):
+    """tests/stored/v1/make.py says what it holds."""
+    folder = unpacked("v1", tmp_path / "stored")
+    forever = [f"--limit={name}_seconds=999999d" for name in ("retention", "idle")]
+    broker = Server(cli, "broker", "serve", "--data", folder / "broker", *forever)
+    with (
+        Publisher(folder / "publisher", broker=broker.address) as publisher,
+        Subscriber(folder / "subscriber", broker=broker.address) as subscriber,
+    ):
+
+        def drain(name, **options):
+            return levels_of(subscriber.receive(name, drain=True, **options))
+
+        reports = {report.name: report for report in subscriber.status()}
+        assert reports["parked"].parked == 4 and reports["stocked"].stock > 0
+        assert [report.queued for report in publisher.status()] == [1, 0]
+
+        assert publisher.publish("feed", levels(107), key="seventh") == Receipt(1, 7, 7)
+        unused = json.loads((folder / "invites.json").read_bytes())["unused"]
+        subscriber.subscribe(unused, "new", "level >= 100")
+        assert publisher.publish("feed", levels(108, 9)) == Receipt(2, 8, 9)
+        for name in ("standing", "stocked", "parked"):
+            assert drain(name) == [103, 105, 107, 108]
+        assert drain("standing", start=1) == [101, 103, 105, 107, 108]
+        assert drain("new") == [108]
+
+        publisher.publish("padded", levels(203, 4))
+        first, second = subscriber.receive("padded", drain=True)
+        assert (levels_of([first, second]), first.body) == ([201, 203], b"a body")
+    broker.stop()

@@ -29,6 +29,7 @@ def levels(*values):
 
 
 def levels_of(items):
+    items = list(items)
     assert all(isinstance(item, Message) for item in items), items
     return [item.record["level"] for item in items]
 
