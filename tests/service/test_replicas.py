@@ -62,7 +62,10 @@ def test_a_waiter_on_another_replica_is_woken_without_the_poll(cli, storage, tmp
     with closing(waited_at), Parties(Broker(cli, storage=storage), tmp_path) as parties:
         feed = parties.feed()
         own = parties.follower(feed, protocol="garbled").stored()
-        path, waiters = f"/v1/subscriptions/{own.id}/messages", waited_at.app.state.broker.waker._waiting
+        path, waiters = (
+            f"/v1/subscriptions/{own.id}/messages",
+            waited_at.app.state.broker.waker._waiting,
+        )
         with ThreadPoolExecutor(1) as pool, waited_at.http(own.token) as http:
             waiting = pool.submit(http.get, path, params={"after": 0, "wait": 3600})
             eventually(lambda: own.id in waiters)

@@ -117,7 +117,8 @@ def test_files_are_private_whatever_the_umask(broker, parties):
         follower.drain()
     finally:
         os.umask(before)
-    for folder in (feed.home, follower.home, broker.folder):
+    on_sqlite = "--database" not in broker.storage
+    for folder in (feed.home, follower.home, *[broker.folder] * on_sqlite):
         paths = [folder, *folder.rglob("*")]
         assert len(paths) > 1
         for path in paths:

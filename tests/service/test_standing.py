@@ -6,26 +6,20 @@ and expects it to fail.
 
 import hashlib
 import random
-import secrets
-import socket
-import threading
 from collections import defaultdict
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from types import SimpleNamespace
 
 import httpx
 import numpy as np
 import pytest
-import uvicorn
 
 from sparmatch import ConflictError, Gap, Message, QueuedError, Schema, UnavailableError, explain
-from sparmatch_broker.app import create_app
-from sparmatch_broker.store import batches, subscriptions, tables, tokens, topics
-from sparmatch_broker.store.sqlite import SqliteDatabase
+from sparmatch_broker.store import batches, subscriptions, tables, topics
+from sparmatch_broker.store.opening import open_database
 from sparmatch_common import shares
 from sparmatch_common.errors import FormatError
 from sparmatch_common.garbled.structure import shape_size
@@ -42,8 +36,8 @@ from sparmatch_publisher import batching
 from sparmatch_subscriber import enrolling
 from sparmatch_subscriber.home import Home
 from tests.support.parties import NAME, TOPIC, levels, levels_of
-from sparmatch_broker.store.opening import open_database
 from tests.support.servers import BrokerInProcess, storage_arguments
+from tests.support.stores import every_row
 from tests.vectors import reference
 
 TICKER = Schema.load(Path(__file__).parents[2] / "examples" / "ticker.toml")
@@ -139,7 +133,8 @@ def test_the_broker_stores_none_of_the_publishers_garbled_shares(private_parties
     feed.publish(levels(*range(70, 130)))  # More than the depositor has in stock.
     published = shares_in(sent(wire, "batches")[0])
     files = [path for path in private_parties.broker.folder.rglob("*") if path.is_file()]
-    stored = b"".join(path.read_bytes() for path in files)
+    values = [value for row in every_row(private_parties.broker) for value in row]
+    stored = b"".join([*map(Path.read_bytes, files), *(v for v in values if isinstance(v, bytes))])
 
     def kept(subscriber):
         some = published[subscriber.stored().id][::10]

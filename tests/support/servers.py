@@ -16,7 +16,6 @@ from sparmatch_broker.store import tokens
 from tests.support.commands import PATIENCE, eventually
 from tests.support.stores import every_row
 
-
 postgres = None
 """Under `pytest --postgres`, the server on which every broker under test gets a database."""
 
@@ -80,7 +79,9 @@ class BrokerInProcess(Reachable):
         self._database = database
         listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        self._server = uvicorn.Server(uvicorn.Config(self.app, log_config=None, timeout_keep_alive=75))
+        self._server = uvicorn.Server(
+            uvicorn.Config(self.app, log_config=None, timeout_keep_alive=75)
+        )
         self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
         self._thread.start()
 
@@ -113,7 +114,7 @@ class Broker(Server):
         if "--database" in self.storage:
             for row in every_row(self):
                 values = (v if isinstance(v, bytes) else str(v).encode() for v in row)
-                found |= search(b" ".join(values), needles) if row else set()
+                found |= search(b" ".join(values), needles)
         return found
 
 

@@ -56,3 +56,9 @@ def size(broker):
             return db.exec_driver_sql(query).scalar()
     kept = (value for rows in backup(broker).values() for row in rows for value in row.values())
     return sum(len(value) for value in kept if isinstance(value, bytes))
+
+
+def every_row(broker):
+    with opened(broker) as database, database.reading() as db:
+        for table in tables.metadata.sorted_tables:
+            yield from db.execute(select(table).execution_options(yield_per=16))
