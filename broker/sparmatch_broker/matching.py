@@ -1,6 +1,7 @@
 """From bytes of shares to verdicts, for whichever protocol a shape names."""
 
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -20,9 +21,11 @@ def decider(stored_shape: bytes) -> Decider:
 
 
 def require_affordable(shape: Shape, limits: Limits) -> None:
-    sizes = decider_for(shape)
-    size = max(sizes.publisher_bytes, sizes.subscriber_bytes)
-    if size > limits.share_bytes:
+    # To size hundreds of wide `like` columns takes seconds, and the first is reason enough.
+    patterned = (column for column in shape.columns if column.kind == "like")
+    parts = (Shape(protocol=shape.protocol, columns=(column,)) for column in patterned)
+    sizes = map(decider_for, chain(parts, [shape]))
+    if any(max(own.publisher_bytes, own.subscriber_bytes) > limits.share_bytes for own in sizes):
         raise LimitError(
             f"A share of this shape is over this broker's limit of {limits.share_bytes:,} bytes. "
             "`sparmatch explain` shows what a filter costs."

@@ -40,9 +40,9 @@ class View(Model):
     digest_key: Annotated[
         Binary, pydantic.Field(min_length=KEY_BYTES, max_length=KEY_BYTES, repr=False)
     ]
-    fields: tuple[str, ...] | None = None
+    fields: Annotated[tuple[str, ...], pydantic.Field(fail_fast=True)] | None = None
     """The fields that keep their columns, in the schema's order. None is all of them."""
-    revealed: tuple[str, ...] = ()
+    revealed: Annotated[tuple[str, ...], pydantic.Field(fail_fast=True)] = ()
     """Expressions, in SQL, that each get a column after those."""
 
     @classmethod

@@ -23,7 +23,10 @@ class Limits:
 
     # The forms of requests and replies.
     json_bytes: int = 4 * MIB
+    json_values: int = 256 * KIB
     daemon_bytes: int = 32 * MIB
+    daemon_records: int = 250_000
+    daemon_values: int = 4 * MIB
     standing_bytes: int = 16 * MIB
     request_bytes: int = 256 * KIB
     reply_bytes: int = 512 * MIB
@@ -51,3 +54,11 @@ LIMITS = Limits()
 
 _NAMES = [field.name for field in fields(Limits)]
 ADJUSTABLE = tuple(_NAMES[_NAMES.index("share_bytes") :])
+
+
+def values_at_most(data: bytes, marks: bytes = b",[{") -> int:
+    """A bound on the values inside JSON, without parsing it: each follows one of three marks.
+
+    Parsed, a value takes up to 30 times its bytes, so a limit on bytes does not bound memory.
+    """
+    return sum(data.count(mark) for mark in set(marks) if mark in data)

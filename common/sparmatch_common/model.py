@@ -10,9 +10,12 @@ from pydantic import (
     PlainSerializer,
     ValidationError,
     WithJsonSchema,
+    model_validator,
 )
 
 from sparmatch_common.errors import FormatError
+
+_MOST_KEYS = 64
 
 
 def _from_base64(value: object) -> object:
@@ -35,6 +38,14 @@ Binary = Annotated[
 
 class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _few_keys(cls, given: object) -> object:
+        """Each unknown key would be an error of its own, and an error takes a kilobyte."""
+        if isinstance(given, dict) and len(given) > _MOST_KEYS:
+            raise ValueError("this has far more keys than the message has fields")
+        return given
 
     def to_bytes(self) -> bytes:
         """The one encoding of this value: compact JSON, in field order."""

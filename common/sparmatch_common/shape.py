@@ -61,7 +61,9 @@ class Shape(Model):
 
     version: Literal[1] = 1
     protocol: ProtocolName
-    columns: Annotated[tuple[Column, ...], Field(max_length=LIMITS.schema_fields)] = ()
+    columns: Annotated[
+        tuple[Column, ...], Field(max_length=LIMITS.schema_fields, fail_fast=True)
+    ] = ()
     alternatives: Annotated[int, Field(ge=1, le=LIMITS.alternatives)] = 1
     bits: Annotated[int, Field(ge=1, le=LIMITS.schema_fields * LIMITS.column_bits)] | None = None
     depth: Annotated[int, Field(ge=0, le=LIMITS.depth)] | None = None

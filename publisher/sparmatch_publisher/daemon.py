@@ -14,16 +14,17 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
 from sparmatch_common import jsonio
-from sparmatch_common.errors import FormatError, SparmatchError
+from sparmatch_common.errors import FormatError, LimitError, SparmatchError
 from sparmatch_common.io.daemon import guarded_router
 from sparmatch_common.io.web import make_app, running
-from sparmatch_common.limits import LIMITS
+from sparmatch_common.limits import LIMITS, values_at_most
 from sparmatch_common.model import Binary, Model
 from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import NAME_PATTERN
 from sparmatch_publisher.client import AsyncPublisher, QueuedError, Receipt
 from sparmatch_publisher.records import Dialect, RecordSource
+from sparmatch_publisher.records.source import require_few_values
 from sparmatch_publisher.reports import TopicReport
 from sparmatch_publisher.runs import WithBody
 
@@ -84,6 +85,7 @@ def _dialect(request: Request) -> Dialect:
 
 def _json(data: bytes) -> Any:
     """Parsed here rather than by FastAPI, whose floats would lose digits."""
+    require_few_values(values_at_most(data))
     try:
         return jsonio.loads(data)
     except FormatError as error:
@@ -93,8 +95,8 @@ def _json(data: bytes) -> Any:
 
 
 async def _keep_flushing(publisher: AsyncPublisher) -> None:
-    """Sends what a crash, or a broker that was away, has left in the outbox. Now and then it flushes
-    the quiet topics too, whose subscribers would otherwise never hear of a restored broker."""
+    """Sends what a crash, or a broker that was away, has left in the outbox. Now and then it
+    flushes the quiet topics too, or their subscribers would never hear of a restored broker."""
     for turn in itertools.count():
         with suppress(SparmatchError):
             for topic in publisher.queued_topics() if turn % _QUIET_TURNS else publisher.topics():
@@ -158,9 +160,12 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
             dialect = _dialect(request)
             source = RecordSource(io.BytesIO(data), "the body", schema, owned=True, dialect=dialect)
             source.limit = LIMITS.daemon_bytes
-            records = await to_thread(lambda: [record for chunk in source for record in chunk])
+            read = itertools.chain.from_iterable(source)
+            records = await to_thread(list, itertools.islice(read, LIMITS.daemon_records + 1))
         else:
             records = await to_thread(_json, data)
+        if isinstance(records, list) and len(records) > LIMITS.daemon_records:
+            raise LimitError(f"This has over {LIMITS.daemon_records:,} records. Send it in parts.")
         return await publisher.publish(topic, records, key=idempotency_key)
 
     @router.post(
@@ -173,6 +178,7 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
     ) -> Receipt:
         """Publish one record with a binary body."""
         data = await request.body()
+        require_few_values(values_at_most(data))
         body = RecordWithBody.from_bytes(data).body
         return await publisher.publish(
             topic, WithBody(_json(data)["record"], body), key=idempotency_key

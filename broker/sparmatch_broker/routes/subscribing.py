@@ -11,7 +11,7 @@ from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, T
 from sparmatch_broker.store import deliveries, stock, subscriptions
 from sparmatch_broker.store.deliveries import Delivery
 from sparmatch_broker.store.subscriptions import Subscription
-from sparmatch_common.errors import FormatError
+from sparmatch_common.errors import FormatError, LimitError
 from sparmatch_common.io import web
 from sparmatch_common.io.web import Bearer
 from sparmatch_common.wire import frames
@@ -48,6 +48,8 @@ async def subscribe(
     broker: ThisBroker, token: Bearer, topic: PathId, new: NewSubscription
 ) -> SubscriptionStatus:
     """Put a sealed request on the roster. Posting the same one again changes nothing."""
+    if len(new.share or b"") > (most := broker.limits.standing_bytes):
+        raise LimitError(f"A standing share takes at most {most:,} bytes. Use a smaller filter.")
     id = await to_thread(subscriptions.create, broker.database, broker.limits, topic, token, new)
     return await to_thread(deliveries.status, broker.database, broker.limits, id)
 

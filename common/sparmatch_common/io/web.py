@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.metadata import version
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NoReturn, TypeVar
 
 from fastapi import Depends, FastAPI, Header, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -15,6 +15,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sparmatch_common.errors import AccessError, SparmatchError, UnavailableError
+from sparmatch_common.limits import LIMITS, values_at_most
 from sparmatch_common.wire import problems
 from sparmatch_common.wire.messages import MAX_SEQUENCE
 
@@ -107,10 +108,10 @@ class _BoundedBodies:
             return
         limit = self._limit(scope["path"])
         declared = int(dict(scope["headers"]).get(b"content-length", 0))
-        seen, whole = 0, False
+        seen, values, whole = 0, 0, False
 
         async def bounded() -> Message:
-            nonlocal seen, whole
+            nonlocal seen, values, whole
             _require_within(declared, limit)
             try:
                 async with asyncio.timeout(None if whole else _STALL_SECONDS):
@@ -120,14 +121,18 @@ class _BoundedBodies:
             seen += len(message.get("body", b""))
             whole = not message.get("more_body")
             _require_within(seen, limit)
+            # FastAPI parses a typed body before it looks at the token, so anyone can send this.
+            if getattr(scope.get("route"), "body_field", None):
+                values += values_at_most(message.get("body", b""))
+                _require_within(values, LIMITS.json_values, "JSON values")
             return message
 
         await self._app(scope, bounded, send)
 
 
-def _require_within(size: int, limit: int) -> None:
+def _require_within(size: int, limit: int, unit: str = "bytes") -> None:
     if size > limit:
-        raise HTTPException(413, f"The body is over the limit of {limit} bytes. Send less.")
+        raise HTTPException(413, f"The body is over the limit of {limit:,} {unit}. Send less.")
 
 
 async def body_within(request: Request, limit: int) -> bytes:
@@ -153,17 +158,29 @@ Bearer = Annotated[str, Depends(_bearer)]
 
 
 async def unless_closing(request: Request, work: Awaitable[Result]) -> Result:
-    """A long poll must not hold up a shutdown."""
-    task = asyncio.ensure_future(work)
-    closing = asyncio.ensure_future(request.app.state.closing.wait())
+    """A long poll must not hold up a shutdown, nor count as a connection once its caller left."""
+    return await _first(work, _shutdown(request), _hang_up(request))
+
+
+async def _first(work: Awaitable[Result], *endings: Awaitable[NoReturn]) -> Result:
+    tasks = [asyncio.ensure_future(each) for each in (work, *endings)]
     try:
-        await asyncio.wait([task, closing], return_when=asyncio.FIRST_COMPLETED)
-        if not task.done():
-            raise UnavailableError("The server is shutting down. Ask again.")
-        return task.result()
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        return next(task for task in tasks if task.done()).result()
     finally:
-        task.cancel()
-        closing.cancel()
+        for task in tasks:
+            task.cancel()  # On one that is done, this marks its error as seen.
+
+
+async def _shutdown(request: Request) -> NoReturn:
+    await request.app.state.closing.wait()
+    raise UnavailableError("The server is shutting down. Ask again.")
+
+
+async def _hang_up(request: Request) -> NoReturn:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+    raise ClientDisconnect
 
 
 def wants_events(request: Request) -> bool:
@@ -179,7 +196,7 @@ def event_stream(request: Request, events: AsyncIterator[tuple[int, bytes] | Non
     async def lines() -> AsyncIterator[bytes]:
         try:
             while True:
-                event = await unless_closing(request, anext(events))
+                event = await _first(anext(events), _shutdown(request))
                 yield b": waiting\n\n" if event is None else b"id: %d\ndata: %b\n\n" % event
         except StopAsyncIteration:
             return

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
-from sparmatch_common.errors import FormatError
-from sparmatch_common.limits import LIMITS
+from sparmatch_common.errors import FormatError, LimitError
+from sparmatch_common.limits import LIMITS, values_at_most
 from sparmatch_common.model import Model
 
 MEDIA_TYPE = "application/vnd.sparmatch.frame"
@@ -44,8 +44,11 @@ def unpack(frame: Buffer, header_type: type[Header]) -> tuple[Header, list[memor
     if not 1 <= count <= _MAX_PARTS or body > len(view):
         raise _malformed()
     header, *parts = split(view[body:], unpack_sizes(view[_START.size : body]))
-    if len(header) > LIMITS.json_bytes:
-        raise _malformed()
+    if len(header) > LIMITS.json_bytes or values_at_most(bytes(header)) > LIMITS.json_values:
+        raise LimitError(
+            f"A frame's header takes at most {LIMITS.json_bytes:,} bytes and "
+            f"{LIMITS.json_values:,} values. Send less in one frame."
+        )
     return header_type.from_bytes(bytes(header)), parts
 
 

@@ -2,9 +2,9 @@
 
 import hashlib
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
-from pydantic import Field
+from pydantic import FailFast, Field
 
 from sparmatch_common.errors import InputError
 from sparmatch_common.limits import LIMITS
@@ -21,6 +21,9 @@ Id = Annotated[str, Field(pattern=ID_PATTERN)]
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 Sequence = Annotated[int, Field(ge=0, le=MAX_SEQUENCE, strict=True)]
+
+_Item = TypeVar("_Item")
+Many = Annotated[tuple[_Item, ...], FailFast()]  # One error, not one for each bad item.
 
 RefusalReason = Literal[
     "revoked",
@@ -121,9 +124,9 @@ class RosterEntry(Model):
 
 class Roster(Model):
     version: Id
-    entries: tuple[RosterEntry, ...] = Field(description="Live subscriptions, oldest first.")
-    ended: tuple[Id, ...]
-    invites: tuple[Id, ...] = Field(description="The invites that still admit.")
+    entries: Many[RosterEntry] = Field(description="Live subscriptions, oldest first.")
+    ended: Many[Id]
+    invites: Many[Id] = Field(description="The invites that still admit.")
 
 
 class Stock(Model):
@@ -175,7 +178,7 @@ class BatchHeader(Model):
     roster: Id
     first: Annotated[Sequence, Field(ge=1)]
     head: Head
-    sections: tuple[Section, ...]
+    sections: Many[Section]
 
 
 class DepositHeader(Model):
@@ -198,6 +201,6 @@ class DeliveryHeader(Model):
     """
 
     through: Sequence
-    sequences: tuple[Sequence, ...]
-    gaps: tuple[GapRange, ...]
+    sequences: Many[Sequence]
+    gaps: Many[GapRange]
     status: SubscriptionStatus

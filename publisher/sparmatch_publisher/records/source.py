@@ -12,7 +12,7 @@ from typing import BinaryIO, Self, cast
 
 from sparmatch_common.errors import InputError, LimitError, RecordError, SparmatchError
 from sparmatch_common.jsonio import Record
-from sparmatch_common.limits import LIMITS
+from sparmatch_common.limits import LIMITS, values_at_most
 from sparmatch_common.schema import Schema
 from sparmatch_common.schema.wording import nearest, show, suggest
 from sparmatch_publisher.records.columns import Columns
@@ -74,7 +74,8 @@ class RecordSource:
         self.position = 0
         """The bytes read so far."""
         self.limit: int | None = None
-        """The most bytes that the input may unpack to, for a caller that holds all of it."""
+        """The most bytes that the input may unpack to, for a caller that holds all of it. With
+        this set, its values are bounded too."""
         self._note = note
         self._noted: set[str] = set()
         self._delimiter = ""
@@ -171,11 +172,18 @@ class RecordSource:
             yield block
 
     def _limited(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        size = 0
+        size, values, marks = 0, 0, b",[{"
         for block in blocks:
-            size += len(block)
-            if self.limit is not None and size > self.limit:
-                raise LimitError(f"This unpacks to over {self.limit:,} bytes. Send it in parts.")
+            if self.limit is not None:
+                if not size and not is_json(block):
+                    marks += b";\t|"
+                size += len(block)
+                values += values_at_most(block, marks + self._delimiter.encode(errors="replace"))
+                if size > self.limit:
+                    raise LimitError(
+                        f"This unpacks to over {self.limit:,} bytes. Send it in parts."
+                    )
+                require_few_values(values)
             yield block
 
     def _detect(
@@ -226,6 +234,11 @@ class RecordSource:
                 )
             near = nearest(name, spare)
             self.note(f"{problem}, so it is null." + (f" Rename {show(near)}?" if near else ""))
+
+
+def require_few_values(count: int) -> None:
+    if count > LIMITS.daemon_values:
+        raise LimitError(f"This has over {LIMITS.daemon_values:,} values. Send it in parts.")
 
 
 def column_advice(name: str, names: Collection[str]) -> str:
