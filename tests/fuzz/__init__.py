@@ -1,0 +1,1 @@
+"""Generated input for the parsers and the three APIs. See `python -m tests.fuzz --help`."""
