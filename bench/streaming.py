@@ -3,8 +3,8 @@
     python bench/streaming.py [--records N] [--formats jsonl,csv,json]
 
 Each run has a new broker and one standing subscription, as processes on loopback. The figures are
-those of the `publish` process: its time by the clock, and its peak resident memory. Exits 1 if a
-ratio is over its bound.
+those of the `publish` process: its time by the clock, its processor time and its peak resident
+memory. Exits 1 if the ratio of the clock or of the memory is over its bound.
 """
 
 import argparse
@@ -47,17 +47,18 @@ def write(path: Path, count: int) -> None:
         file.write("]" * (format == "json"))
 
 
-def peak_mib(process: Process) -> float:
-    """Waits for it. On Linux the figure is at least this process's size, which stays smaller."""
+def usage_of(process: Process) -> tuple[float, float]:
+    """Waits for it, and gives its processor seconds and its peak in MiB."""
     _, status, usage = os.wait4(process.child.pid, 0)
     process.child.returncode = os.waitstatus_to_exitcode(status)
     if process.child.returncode:
         raise process.failure(f"exited with {process.child.returncode}")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / unit
 
 
-def measure(format: str, count: int) -> tuple[float, float, float]:
-    """The seconds and the MiB to publish, and the microseconds to read one record."""
+def measure(format: str, count: int) -> tuple[float, float, float, float]:
+    """The seconds, MiB and processor seconds to publish, and the microseconds to read a record."""
     with loopback() as runner:
         parties = Parties(runner, "ticker")
         parties.start_broker()
@@ -65,13 +66,13 @@ def measure(format: str, count: int) -> tuple[float, float, float]:
         parties.subscribe({"bench": TICKER_FILTER}, "--protocol", "garbled")
         write(file := runner.folder / f"records.{format}", count)
         started = time.perf_counter()
-        memory = peak_mib(parties.start_publishing(file))
+        busy, memory = usage_of(parties.start_publishing(file))
         seconds = time.perf_counter() - started
 
         started = time.process_time()
         with open_records(file, Schema.load(TICKER_SCHEMA)) as source:
             read = sum(map(len, source.entries()))
-        return seconds, memory, (time.process_time() - started) / read * 1e6
+        return seconds, memory, busy, (time.process_time() - started) / read * 1e6
 
 
 def main(records: int = RECORDS, formats: str = FORMATS) -> int:
@@ -87,7 +88,7 @@ def main(records: int = RECORDS, formats: str = FORMATS) -> int:
         print(
             f"{format:<5} {records:,} records: {short[0]:.1f} s, {short[1]:.0f} MiB; ten times as "
             f"many: {long[0]:.1f} s ({slower:.1f}x), {long[1]:.0f} MiB ({larger:.2f}x); "
-            f"reading takes {long[2]:.1f} us a record",
+            f"processor time {long[2] / short[2]:.1f}x; reading takes {long[3]:.1f} us a record",
             flush=True,
         )
     return 0 if is_within else 1

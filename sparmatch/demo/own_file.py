@@ -61,8 +61,7 @@ def show_sample(scenario: Scenario, outcome: Outcome, plan: Plan) -> None:
     if any(row not in verdicts for row in rows):
         console.print("'later' was parked until your subscriber came to receive, and decided then.")
     console.print(
-        f"Under the {plan.protocol} protocol, each record cost the publisher "
-        f"{plan.publisher_bytes:,} bytes of shares."
+        f"Under the {plan.protocol} protocol, a record's share is {plan.publisher_bytes:,} bytes."
     )
     for line in broker_notes(outcome.broker, len(_NAME)):
         console.print(line)

@@ -81,9 +81,7 @@ def _cell(value: object) -> str:
 def broker_notes(broker: BrokerView, width: int) -> list[str]:
     lengths = sorted(set(map(len, broker.payloads.values())))
     sizes = " to ".join(f"{size:,}" for size in dict.fromkeys([lengths[0], lengths[-1]]))
-    lines = [
-        f"The broker's column is read from its database. A payload is {sizes} encrypted bytes."
-    ]
+    lines = [f"The broker's column is from its database. A payload is {sizes} encrypted bytes."]
     if shares := {name: each.share for name, each in broker.subscriptions.items() if each.share}:
         lines.append("Each verdict is the product of two blinded shares. Some from its stock:")
         lines += [

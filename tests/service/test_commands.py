@@ -227,7 +227,7 @@ def surroundings(broker, tmp_path_factory):
     """What to put into a command line, and the settings of a home with one topic."""
     folder = tmp_path_factory.mktemp("surroundings")
     (folder / "schema.toml").write_text(SCHEMA_TOML)
-    (folder / "binary").write_bytes(b"\xff\xfe\x00\n")
+    (folder / "binary").write_bytes(b"\x81\xfe\xfd\n")
     with Parties(broker, folder) as parties:
         feed = parties.feed()
         invite = feed.invite()
