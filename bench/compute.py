@@ -2,134 +2,139 @@
 
     python bench/compute.py
 
-Each figure is the best of several interleaved rounds of CPU time, so that other load on the machine
-counts as little as it can. Exits 1 if a verdict is wrong or a target is missed.
+Alone it leaves out TenSEAL and MPyC, which `bench/run.py --only compute` adds. Exits 1 if a verdict
+is wrong or a target is missed.
 """
 
-import random
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import numpy as np
+from harness import installed, jobs, report
+from harness.processes import BenchError
+from harness.results import Effort, Result
+from harness.workload import ENGINES
+from peers import matchers
 
-from sparmatch_common.group.s5 import ORDER, PAIR, PAIR_PRODUCT
-from sparmatch_common.keys import Secret
-from sparmatch_common.planning import Plan, explain
-from sparmatch_common.protocols.deciders import decider_for
-from sparmatch_common.protocols.interface import Keying, StandingProtocol
-from sparmatch_common.schema import Schema
+from sparmatch_common import native
 
-TICKER = Path(__file__).parents[1] / "examples" / "ticker.toml"
-WHERE = TICKER.read_text().splitlines()[0].partition("filter: ")[2]
-MESSAGES = 1024
-ROUNDS = 9
+_ROUNDS = 3
+_MESSAGE = "µs a message"
+_MATCH = "µs a match"
+_WIDE, _LONE = "garbled, 10 × the bits", "garbled, a lone message"
+_METHOD = (
+    "One process makes the shares and the verdicts for a batch, with no I/O. A run's figure is the "
+    f"best CPU time of {_ROUNDS} interleaved rounds. The yardstick is one numpy `take` in the "
+    "product's table, for as many elements as two group shares hold. The product alone works on "
+    f"{jobs.PRODUCT_ROWS} rows at a time, which stay in the cache. TenSEAL (BFV, one thread) has "
+    "its server's CPU time averaged over a full batch, runs once, and gives verdicts that are "
+    "encrypted, so it cannot route on them. MPyC runs once, as three processes on loopback that "
+    "make one match after another. Neither hides the filter's shape."
+)
 
-Jobs = dict[str, Callable[[], object]]
-
-
-def ticks(count: int) -> list[dict[str, object]]:
-    rng = random.Random(0)
-    return [
-        {
-            "symbol": rng.choice(["AAPL", "MSFT", "IBM"]),
-            "price": rng.randrange(40_000) / 100,
-            "volume": rng.randrange(50_000),
-        }
-        for _ in range(count)
-    ]
+Cases = dict[tuple[str, str], jobs.Jobs]
+"""By name and by kernels."""
 
 
-def widened(times: int) -> tuple[Schema, list[dict[str, object]]]:
-    """The ticker with each of its fields `times` over."""
-    suffixes = ["", *map(str, range(1, times))]
-    fields = Schema.load(TICKER).fields
-    schema = {name + s: field.settings() for s in suffixes for name, field in fields.items()}
-    records = [
-        {name + s: tick[name] for s in suffixes for name in tick} for tick in ticks(MESSAGES)
-    ]
-    return Schema.from_dict({"fields": schema}), records
+@contextmanager
+def _using(kernels: str) -> Iterator[None]:
+    before = native.in_use
+    native.use(kernels)
+    try:
+        yield
+    finally:
+        native.use(before)
 
 
-@dataclass
-class Work:
-    plan: Plan
-    jobs: Jobs
-    """What each party does for all the messages."""
+def _label(name: str, kernels: str) -> str:
+    return f"{name}, {'numpy' if kernels == 'numpy' else 'native'}"
 
 
-def work(protocol: str, times: int = 1, messages: int = MESSAGES) -> Work:
-    schema, records = widened(times)
-    records = records[:messages]
-    plan = explain(schema, WHERE, protocol)
-    engine, decider = plan.engine, decider_for(plan.engine.shape)
-    encoded = plan.filter.encoder.encode(schema.read(records))
-    keying, program = Keying(Secret.random(), b"bench"), engine.compile(plan.filter)
-    jobs: Jobs = {"publisher": lambda: engine.publisher_shares(keying, 1, encoded)}
-    if isinstance(engine, StandingProtocol):
-        theirs = np.frombuffer(engine.standing_share(keying.seed, program), np.uint8)[None]
-    else:
-        jobs["subscriber"] = lambda: engine.subscriber_shares(keying, 1, messages, program)
-        theirs = jobs["subscriber"]()
-    published = jobs["publisher"]()
-    jobs["broker"] = lambda: decider.decide(published, theirs)
-    if jobs["broker"]().tolist() != plan.filter.verdicts(records):
-        sys.exit(f"Under {protocol} the verdicts differ from plain filtering.")
-    return Work(plan, jobs)
+def _cases(messages: int) -> tuple[Cases, int, float]:
+    """With a group share's length, and how the bytes grow with ten times the bits."""
+    cases: Cases = {}
+    answers = set()
+    for kernels in dict.fromkeys(["numpy", native.in_use]):
+        with _using(kernels):
+            works = {engine: jobs.work(engine, messages) for engine in ENGINES}
+            works[_LONE] = jobs.work("garbled", 1)
+            cases |= {(name, kernels): work.jobs for name, work in works.items()}
+            length = works["group"].plan.length
+            cases["product", kernels] = jobs.products(length, messages)
+            answers.add(cases["product", kernels]["product"]())
+    if len(answers) > 1:
+        raise BenchError("The native product differs from numpy's.")
+    with _using("numpy"):
+        wide = jobs.work("garbled", messages, times=10)
+    cases[_WIDE, "numpy"] = wide.jobs
+    cases["yardstick", "numpy"] = jobs.yardstick(2 * length + 1, messages)
+    return cases, length, wide.plan.publisher_bytes / works["garbled"].plan.publisher_bytes
 
 
-def yardstick(elements: int) -> Jobs:
-    """A lookup in the product's table, for as many elements as two group shares hold."""
-    pairs = np.random.default_rng(0).integers(ORDER, size=2 * elements, dtype=np.uint8).view(PAIR)
-
-    def take() -> None:
-        for _ in range(MESSAGES):
-            PAIR_PRODUCT.take(pairs)
-
-    return {"take": take}
-
-
-def best_seconds(groups: dict[str, Jobs]) -> dict[str, dict[str, float]]:
-    best = {name: dict.fromkeys(jobs, float("inf")) for name, jobs in groups.items()}
-    for _ in range(ROUNDS):
-        for name, jobs in groups.items():
-            for party, job in jobs.items():
-                started = time.process_time()
-                job()
-                best[name][party] = min(best[name][party], time.process_time() - started)
+def _best_seconds(cases: Cases) -> dict[tuple[str, str], dict[str, float]]:
+    best: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+    for _ in range(_ROUNDS):
+        for case, parties in cases.items():
+            with _using(case[1]):
+                for party, job in parties.items():
+                    started = time.process_time()
+                    job()
+                    spent = time.process_time() - started
+                    best[case][party] = min(best[case].get(party, spent), spent)
     return best
 
 
-def main() -> int:
-    group, garbled, wide = work("group"), work("garbled"), work("garbled", times=10)
-    seconds = best_seconds(
-        {
-            "yardstick": yardstick(2 * group.plan.length + 1),
-            "group": group.jobs,
-            "garbled": garbled.jobs,
-            "garbled, 10 × the bits": wide.jobs,
-            "garbled, a lone message": work("garbled", messages=1).jobs,
-        }
-    )
-    print(f"{WHERE}\nMicroseconds a message:")
-    total = {}
-    for name, parties in seconds.items():
-        scale = 1e6 if "lone" in name else 1e6 / MESSAGES
-        total[name] = scale * sum(parties.values())
-        each = ", ".join(f"{party} {scale * time:.1f}" for party, time in parties.items())
-        print(f"  {name:<26}{total[name]:8.1f}   ({each})")
-    ratios = [
-        ("group ÷ yardstick", total["group"] / total["yardstick"], 12),
-        ("garbled ÷ group", total["garbled"] / total["group"], 1 / 3),
-        ("10 × the bits: time", total["garbled, 10 × the bits"] / total["garbled"], 12),
-        ("10 × the bits: bytes", wide.plan.publisher_bytes / garbled.plan.publisher_bytes, 12),
-    ]
-    for name, ratio, most in ratios:
-        print(f"{name:<28}{ratio:8.2f}   (target: at most {most:.3g})")
-    return int(any(ratio > most for _, ratio, most in ratios))
+def _ours(effort: Effort) -> Result:
+    messages = effort.size(1024, 32)
+    cases, length, more_bytes = _cases(messages)
+    result = Result(_METHOD, {"messages": messages, "group_reads": length})
+    result.has("native", "the kernels are not in use" if native.in_use == "numpy" else None)
+    for _ in range(effort.runs):
+        for (name, kernels), parties in _best_seconds(cases).items():
+            label, total = _label(name, kernels), sum(parties.values())
+            if name == "product":
+                result.add(label, "ns an element", 1e9 * total / (2 * length * messages))
+                continue
+            scale = 1e6 if name == _LONE else 1e6 / messages
+            result.add(label, _MESSAGE, scale * total)
+            if name in ENGINES:
+                for party, seconds in parties.items():
+                    result.add(f"{label}: {party}", _MATCH, scale * seconds)
+    result.compare("group, numpy", "yardstick, numpy", most=12)
+    result.compare("garbled, numpy", "group, numpy", most=1 / 3)
+    result.compare(f"{_WIDE}, numpy", "garbled, numpy", most=12)
+    result.hold("10 × the bits: bytes", more_bytes, most=12)
+    result.compare("product, numpy", "product, native", least=5)
+    for engine in ENGINES:
+        result.compare(f"{engine}, numpy", f"{engine}, native", least=4)
+    return result
+
+
+def measure(effort: Effort) -> Result:
+    result = _ours(effort)
+    too_slow = "its smallest batch is too slow for --quick" if effort.quick else None
+    if result.has("TenSEAL", installed.missing("tenseal") or too_slow):
+        times = matchers.tenseal()
+        result.sizes["tenseal_batch"] = times["batch"]
+        result.add("TenSEAL", _MATCH, 1e6 * times["cpu"])
+    if result.has("MPyC", installed.missing("mpyc")):
+        result.sizes["mpyc_matches"] = matches = effort.size(50, 5)
+        times = matchers.mpyc(matches)
+        result.add("MPyC, by the clock", _MATCH, 1e6 * times["clock"])
+        result.add("MPyC, all three", _MATCH, 1e6 * times["cpu"])
+    for engine in ENGINES:
+        label = _label(engine, native.in_use)
+        result.compare("TenSEAL", f"{label}: broker", least=200)
+        result.compare("MPyC, all three", label)
+    return result
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        alone = _ours(Effort(runs=3, quick=False))
+    except BenchError as error:
+        sys.exit(f"error: {error}")
+    print(report.table("compute", alone))
+    sys.exit(not alone.met())

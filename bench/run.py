@@ -1,15 +1,120 @@
-"""Every benchmark, one after the other.
+"""Measures sparmatch beside its peers, on loopback, and checks every delivery.
 
-python bench/run.py [--messages N] [--rounds N]
+    python bench/run.py [--runs 5] [--only NAME,...] [--quick] [--out DIR]
+
+It needs Linux. The peers need the `bench` extra and Debian's nats-server, mosquitto and postgresql;
+one that is absent is skipped. The parties keep their files in the temporary folder, up to 5 GB. If
+that is in memory, set TMPDIR to a folder on disk, or the commits cost nothing.
+
+Exits 1 if a delivery or a verdict is wrong or, except with --quick, if a target is missed.
 """
 
+import argparse
+import os
+import signal
 import sys
+import time
+from pathlib import Path
 
 import compute
-import end_to_end
+from harness import installed, machine, report
+from harness.processes import BenchError
+from harness.results import Effort, Results
+from measures import bodies, databases, fanout, latency, memory, throughput
+
+from sparmatch import SparmatchError
+
+MEASURES = {
+    "throughput": throughput.measure,
+    "bodies": bodies.measure,
+    "latency": latency.measure,
+    "compute": compute.measure,
+    "fanout": fanout.measure,
+    "memory": memory.measure,
+    "databases": databases.measure,
+}
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def names(text: str) -> list[str]:
+    for name in text.split(","):
+        if name not in MEASURES:
+            raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(MEASURES)}")
+    return text.split(",")
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--runs", type=positive, help="to take the medians of (5, or 1 with --quick)")
+    add("--only", type=names, metavar="NAME,...", help=f"update only these: {', '.join(MEASURES)}")
+    add("--quick", action="store_true", help="tiny sizes, which show only that everything works")
+    add("--out", type=Path, metavar="DIR", help="docs/performance, or build/bench with --quick")
+    return parser.parse_args()
+
+
+def starting_point(path: Path, quick: bool, updating: bool) -> Results:
+    results = Results(quick, machine.hardware(), machine.versions())
+    if updating and path.exists():
+        earlier = Results.load(path)
+        if (earlier.quick, earlier.hardware) != (quick, results.hardware):
+            raise BenchError(
+                f"{path} is from other hardware, or differs in --quick. Run every measure, or "
+                "name another folder with --out."
+            )
+        results.measures = earlier.measures
+    return results
+
+
+def run(effort: Effort, only: list[str] | None, out: Path) -> bool:
+    """Returns whether every target was met. Each measure is saved as soon as it is taken."""
+    out.mkdir(parents=True, exist_ok=True)
+    results = starting_point(out / "results.json", effort.quick, updating=bool(only))
+    if no_plots := installed.missing("matplotlib"):
+        print(f"The plots are skipped: {no_plots}.\n")
+    for name in only or MEASURES:
+        conditions, started = machine.conditions(), time.monotonic()
+        results.measures[name] = result = MEASURES[name](effort)
+        seconds = round(time.monotonic() - started)
+        result.conditions = {**conditions, "seconds": seconds}
+        print(report.table(f"{name} ({seconds} s)", result), flush=True)
+        results.save(out / "results.json")
+        if not no_plots:
+            from harness import plots
+
+            plots.draw(name, result, out / f"{name}.svg")
+    missed = [name for name in only or MEASURES if not results.measures[name].met()]
+    print(f"Missed a target: {', '.join(missed)}." if missed else "No target was missed.")
+    print(f"The results are in {out}.")
+    return not missed
+
+
+def main() -> int:
+    given = arguments()
+    # The parties have their default settings, and must never reach a broker that the shell names.
+    for name in list(os.environ):
+        if name.upper().startswith("SPARMATCH_") and name != "SPARMATCH_KERNELS":
+            del os.environ[name]
+    for number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.default_int_handler)
+    effort = Effort(given.runs or (1 if given.quick else 5), given.quick)
+    out = given.out or ROOT / ("build/bench" if given.quick else "docs/performance")
+    try:
+        return 0 if run(effort, given.only, out) or given.quick else 1
+    except (BenchError, SparmatchError) as error:
+        print(f"error: {error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("Interrupted. Every process is stopped, and its files removed.", file=sys.stderr)
+    return 1
+
 
 if __name__ == "__main__":
-    arguments = end_to_end.arguments()
-    failed = compute.main()
-    print(flush=True)
-    sys.exit(end_to_end.main(**arguments) or failed)
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""What the measures share: processes, the workload, our parties, and the results."""

@@ -1,0 +1,175 @@
+"""Processes in a temporary folder, which end with the benchmark however it ends."""
+
+import os
+import pwd
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+HOST = "127.0.0.1"
+
+_BENCH = Path(__file__).resolve().parents[1]
+_LIFETIME_SECONDS = 1800
+_PATIENCE_SECONDS = 600
+_POLL_SECONDS = 0.005
+# Leads the sandbox's process group, and ends it once the benchmark's pipe closes or time is up.
+_WARDEN = f"import os, select; select.select([0], [], [], {_LIFETIME_SECONDS}); os.killpg(0, 9)"
+
+
+class BenchError(Exception):
+    """A process failed, or a delivery or a verdict was wrong."""
+
+
+class Process:
+    """Its output goes to files, so that it never waits for a reader."""
+
+    def __init__(self, name: str, child: subprocess.Popen[bytes], out: Path, err: Path) -> None:
+        self.name, self.child, self.pid, self.out = name, child, child.pid, out
+        self._err = err
+        self._counted = self._lines = self._taken = 0
+
+    def log(self) -> str:
+        return self._err.read_text(errors="replace")
+
+    def failure(self, what: str) -> BenchError:
+        return BenchError(f"{self.name} {what}.\n{self.log()[-2000:]}".strip())
+
+    def require_silence(self) -> None:
+        """Our subscriber drops a false match, so only its log would show one."""
+        if self.log():
+            raise self.failure("logged a problem")
+
+    def lines(self) -> int:
+        """How many it has printed."""
+        with self.out.open("rb") as file:
+            file.seek(self._counted)
+            new = file.read()
+        self._counted += len(new)
+        self._lines += new.count(b"\n")
+        return self._lines
+
+    def take(self) -> list[bytes]:
+        """The whole lines that it has printed since the last call."""
+        with self.out.open("rb") as file:
+            file.seek(self._taken)
+            lines = [line for line in file if line.endswith(b"\n")]
+        self._taken += sum(map(len, lines))
+        return lines
+
+    def tell(self, line: bytes) -> None:
+        assert self.child.stdin
+        self.child.stdin.write(line + b"\n")
+        self.child.stdin.flush()
+
+    def stop(self, number: signal.Signals = signal.SIGKILL) -> None:
+        self.child.send_signal(number)
+        self.child.communicate()
+
+
+class Sandbox:
+    def __init__(self, cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
+        self._started: list[Process] = []
+        self.folder = self._new_folder()
+        warden = [sys.executable, "-ISc", _WARDEN]
+        self._group = cleanup.enter_context(
+            subprocess.Popen(warden, stdin=subprocess.PIPE, process_group=0)
+        ).pid
+
+    def _new_folder(self) -> Path:
+        return Path(self._cleanup.enter_context(TemporaryDirectory(prefix="sparmatch-bench-")))
+
+    def server_folder(self) -> Path:
+        """For `start(..., inside=folder)`, since other projects' servers refuse to run as root."""
+        folder = self._new_folder()
+        if account := _account():
+            os.chown(folder, account["user"], account["group"])
+        return folder
+
+    def start(
+        self,
+        name: str,
+        *command: object,
+        inside: Path | None = None,
+        stop_with: signal.Signals = signal.SIGKILL,
+        **settings: object,
+    ) -> Process:
+        """`settings` become SPARMATCH_* variables."""
+        variables = {f"SPARMATCH_{key.upper()}": str(value) for key, value in settings.items()}
+        out, err = (self.folder / f"{len(self._started)}.{end}" for end in ("out", "err"))
+        with out.open("wb") as stdout, err.open("wb") as stderr:
+            child = subprocess.Popen(
+                list(map(str, command)),
+                cwd=inside or self.folder,
+                env={**os.environ, "PYTHONPATH": str(_BENCH), **variables},
+                stdin=subprocess.PIPE,
+                stdout=stdout,
+                stderr=stderr,
+                process_group=self._group,
+                **(_account() if inside else {}),
+            )
+        process = Process(name, child, out, err)
+        self._cleanup.callback(process.stop, stop_with)
+        self._started.append(process)
+        return process
+
+    def python(self, module: str, *arguments: object, **settings: Any) -> Process:
+        name = " ".join([module, *map(str, arguments[:1])])
+        return self.start(name, sys.executable, "-m", module, *arguments, **settings)
+
+    def wait(self, process: Process, done: Callable[[], object]) -> None:
+        """Raises if the process ends without bringing `done` about, or if any other fails."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while True:
+            code = process.child.poll()
+            if done():
+                return
+            if code is not None:
+                raise process.failure(f"exited with {code}")
+            for other in self._started:
+                if other.child.poll():
+                    raise other.failure(f"exited with {other.child.returncode}")
+            if time.monotonic() > deadline:
+                raise process.failure(f"took more than {_PATIENCE_SECONDS} seconds")
+            time.sleep(_POLL_SECONDS)
+
+    def await_lines(self, process: Process, count: int) -> None:
+        self.wait(process, lambda: process.lines() >= count)
+
+    def await_port(self, server: Process, port: int) -> None:
+        def answers() -> bool:
+            with socket.socket() as probe:
+                return probe.connect_ex((HOST, port)) == 0
+
+        self.wait(server, answers)
+
+    def output(self, process: Process) -> str:
+        """Waits for it to succeed."""
+        self.wait(process, lambda: process.child.poll() == 0)
+        return process.out.read_text()
+
+
+@contextmanager
+def sandbox() -> Iterator[Sandbox]:
+    with ExitStack() as cleanup:
+        yield Sandbox(cleanup)
+
+
+def free_ports(count: int = 1) -> list[int]:
+    with ExitStack() as held:
+        probes = [held.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
+def _account() -> dict[str, Any]:
+    if os.geteuid():
+        return {}
+    nobody = pwd.getpwnam("nobody")
+    return {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}

@@ -1,0 +1,42 @@
+"""Messages a second, from a file to a live consumer."""
+
+from collections.abc import Callable
+
+from harness import workload
+from harness.files import Load, Route, carry
+from harness.ours import Ours
+from harness.processes import Sandbox, sandbox
+from harness.results import Effort, Result
+from peers import jetstream, mosquitto
+
+_METHOD = (
+    "One JSON Lines file goes through `sparmatch publish`, or a peer's publisher, to a consumer "
+    "that is already listening. The clock runs from the start of the publisher's process until the "
+    "last record's match is printed. Every run has a new broker and new clients. "
+    f"{jetstream.SETUP} {mosquitto.SETUP}"
+)
+
+
+def measure(effort: Effort) -> Result:
+    messages = effort.size(100_000, 1500)
+    sizes = {"messages": messages, "record_bytes": workload.RECORD_BYTES, "one_in": workload.ONE_IN}
+    result = Result(_METHOD, sizes)
+    routes: dict[str, Callable[[Sandbox], Route]] = {
+        "garbled": lambda box: Ours(box, "garbled").route(),
+        "group": lambda box: Ours(box, "group").route(),
+    }
+    for name, peer in ("JetStream", jetstream), ("Mosquitto", mosquitto):
+        if result.has(name, peer.missing()):
+            routes[name] = peer.route
+    with sandbox() as files:
+        load = Load.write(files.folder, messages)
+        for _ in range(effort.runs):
+            for name, route in routes.items():
+                with sandbox() as box:
+                    seconds = carry(box, route(box), load).seconds
+                result.add(name, "messages a second", messages / seconds)
+    result.compare("garbled", "JetStream", least=1)
+    result.compare("group", "JetStream", least=0.4)
+    for engine in workload.ENGINES:
+        result.compare(engine, "Mosquitto")
+    return result

@@ -1,0 +1,41 @@
+"""NATS JetStream with a file store. It acknowledges a message before it has synced it."""
+
+from harness import installed, workload
+from harness.files import Route
+from harness.processes import HOST, Process, Sandbox, free_ports
+from harness.warm import Pair
+
+SETUP = (
+    "JetStream has a file store, which does not sync each message. Its publisher awaits every "
+    "acknowledgement with up to 1,000 in flight. Its durable push consumer parses and filters "
+    "each record, and acknowledges cumulatively. Both use nats-py and msgspec, and uvloop if "
+    "it is installed."
+)
+
+_CLIENT = "peers.jetstream_client"
+
+
+def missing() -> str | None:
+    return installed.missing("nats", "nats-server")
+
+
+def route(box: Sandbox) -> Route:
+    server, consumer, url = _start(box, "print", workload.RECORD_BYTES)
+    return Route(server, consumer, lambda file: box.python(_CLIENT, "file", url, file))
+
+
+def pair(box: Sandbox, body_bytes: int = 0) -> Pair:
+    size = workload.RECORD_BYTES + body_bytes
+    _, consumer, url = _start(box, "listen", size)
+    return Pair(box, box.python(_CLIENT, "publish", url, size), consumer)
+
+
+def _start(box: Sandbox, role: str, message_bytes: int) -> tuple[Process, Process, str]:
+    (port,) = free_ports()
+    options = "--addr", HOST, "--port", port, "--jetstream", "--store_dir", box.folder / "nats"
+    server = box.start("nats-server", installed.program("nats-server"), *options)
+    box.await_port(server, port)
+    url = f"nats://{HOST}:{port}"
+    consumer = box.python(_CLIENT, role, url, message_bytes)
+    box.wait(consumer, (box.folder / "ready").exists)
+    return server, consumer, url

@@ -1,0 +1,91 @@
+"""JetStream's clients: `file URL PATH`, or `publish`, `print` or `listen` with `URL BYTES`.
+
+A message is a record's JSON, and then a newline and the body if it has one.
+"""
+
+import asyncio
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+import nats
+from harness import driven, workload
+from nats.aio.msg import Msg
+from nats.js import JetStreamContext, api
+
+try:
+    from uvloop import run
+except ImportError:
+    from asyncio import run
+
+_NAME = "ticker"
+_PUBLISH_WINDOW = 1000
+_BYTES_IN_FLIGHT = 16 << 20  # The server drops a client that is 64 MiB behind.
+
+
+async def _send(stream: JetStreamContext, messages: Iterable[bytes], size: int) -> None:
+    window = min(_PUBLISH_WINDOW, _BYTES_IN_FLIGHT // size)
+    flying: deque[asyncio.Future[api.PubAck]] = deque()
+    for message in messages:
+        if len(flying) == window:
+            await flying.popleft()
+        flying.append(await stream.publish_async(_NAME, message))
+    for acknowledgement in flying:
+        await acknowledgement
+
+
+async def publish_file(url: str, path: str) -> None:
+    async with await nats.connect(url) as connection:
+        with Path(path).open("rb") as file:
+            lines = (line[:-1] for line in file)
+            await _send(connection.jetstream(), lines, workload.RECORD_BYTES)
+
+
+async def publish(url: str, size: str) -> None:
+    async with await nats.connect(url) as connection:
+        stream = connection.jetstream()
+
+        async def send(lists: list[list[driven.Item]]) -> None:
+            await _send(stream, (_message(*item) for items in lists for item in items), int(size))
+
+        await driven.obey(send)
+
+
+def _message(record: workload.Record, body: bytes | None) -> bytes:
+    return b"\n".join((workload.encode(record), body)) if body else workload.encode(record)
+
+
+async def consume(hand_over: Callable[[workload.Record, bytes], None], url: str, size: str) -> None:
+    window, unacknowledged = _BYTES_IN_FLIGHT // int(size), 0
+
+    async def handle(message: Msg) -> None:
+        nonlocal unacknowledged
+        text, _, body = message.data.partition(b"\n")
+        if workload.matches(record := workload.decode(text)):
+            hand_over(record, body)
+        unacknowledged += 1
+        if unacknowledged >= window // 4 or not subscription.pending_msgs:
+            unacknowledged = 0
+            await message.ack()
+
+    stream = (await nats.connect(url)).jetstream()
+    await stream.add_stream(name=_NAME, subjects=[_NAME], storage=api.StorageType.FILE)
+    config = api.ConsumerConfig(ack_policy=api.AckPolicy.ALL, max_ack_pending=window, ack_wait=600)
+    subscription = await stream.subscribe(
+        _NAME, cb=handle, durable="bench", config=config, manual_ack=True
+    )
+    Path("ready").touch()
+    await asyncio.Event().wait()
+
+
+_ROLES = {
+    "file": publish_file,
+    "publish": publish,
+    "print": partial(consume, lambda record, _: driven.emit({"record": record})),
+    "listen": partial(consume, partial(driven.note, "")),
+}
+
+if __name__ == "__main__":
+    run(_ROLES[sys.argv[1]](*sys.argv[2:]))
