@@ -5,6 +5,8 @@ import signal
 from collections.abc import Coroutine
 from typing import Any
 
+import uvloop
+
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
     """Returns whether the work finished by itself."""
@@ -25,4 +27,4 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
             task.result()
         return not task.cancelled()
 
-    return asyncio.run(run())
+    return uvloop.run(run())

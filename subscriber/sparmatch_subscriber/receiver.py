@@ -19,7 +19,7 @@ from sparmatch_common.wire.messages import (
 )
 from sparmatch_subscriber.home import Home, Progress, Subscription
 from sparmatch_subscriber.inbox import Inbox, Parcel
-from sparmatch_subscriber.stock import Stockist
+from sparmatch_subscriber.stock import Deposit, Stockist
 
 log = logging.getLogger("sparmatch")
 
@@ -150,12 +150,19 @@ class Receiver:
         return self._stocking
 
     async def top_up(self, status: SubscriptionStatus) -> None:
-        while status.stock and (count := self.stockist.shortfall(status.stock)):
-            before = status.stock
-            frame = await to_thread(self.stockist.deposit, before, count)
-            reply = await self.link.ask(SubscriptionStatus, "POST", f"{self._path}/deposits", frame)
+        """Makes the next deposit while the last is in flight."""
+        ready: Deposit | None = None
+        while (stock := status.stock) and (count := self.stockist.shortfall(stock)):
+            if ready is None or not ready.is_for(stock):
+                ready = await to_thread(self.stockist.deposit, stock, count)
+            sending = self.link.ask(
+                SubscriptionStatus, "POST", f"{self._path}/deposits", ready.frame
+            )
+            reply, ready = await asyncio.gather(
+                sending, to_thread(self.stockist.after, stock, ready)
+            )
             status = self._checked(reply)
-            if status.stock == before:
+            if status.stock == stock:
                 raise BrokerError("The broker asks for shares and drops them. Tell its operator.")
 
     async def acknowledge(self, sequence: int) -> None:

@@ -3,6 +3,7 @@
 The amounts follow from the share's size and the topic's traffic alone, never from the filter.
 """
 
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from sparmatch_common.errors import EndedError
@@ -15,10 +16,21 @@ from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import DepositHeader, Stock
 from sparmatch_subscriber.home import Home, Subscription
 
-_DEPOSIT_BYTES = 8 * MIB
+_DEPOSIT_BYTES = 15 * MIB  # More than a batch holds, so that a subscriber can catch up.
 _LEAST_AHEAD_BYTES = 2 * MIB
 _MOST_AHEAD_BYTES = 48 * MIB
 _MOST_AHEAD = 8192
+
+
+@dataclass(frozen=True)
+class Deposit:
+    header: DepositHeader
+    count: int
+    frame: bytes = field(repr=False)
+
+    def is_for(self, stock: Stock) -> bool:
+        wanted = DepositHeader(epoch=stock.head.epoch, first=stock.next)
+        return self.header == wanted and self.count <= stock.room
 
 
 class Stockist:
@@ -51,8 +63,8 @@ class Stockist:
         count = min(target - stock.ahead, stock.room, max(1, _DEPOSIT_BYTES // self._size))
         return self.pad.covered(stock.head.epoch, stock.next, count) if self.pad else count
 
-    def deposit(self, stock: Stock, count: int) -> bytes:
-        """The frame with the next shares. The stock's head must have been verified."""
+    def deposit(self, stock: Stock, count: int) -> Deposit:
+        """The next shares. The stock's head must have been verified."""
         subscription = self._subscription
         assert isinstance(self._protocol, DepositingProtocol)
         if self._protocol.structure != subscription.structure:
@@ -63,4 +75,10 @@ class Stockist:
         keying = Keying(subscription.seed, bytes.fromhex(stock.head.epoch), self.pad)
         shares = self._protocol.subscriber_shares(keying, stock.next, count, subscription.program)
         header = DepositHeader(epoch=stock.head.epoch, first=stock.next)
-        return frames.pack(header, [shares.reshape(-1).data])
+        return Deposit(header, count, frames.pack(header, [shares.reshape(-1).data]))
+
+    def after(self, stock: Stock, sent: Deposit) -> Deposit | None:
+        """The deposit to follow this one, if the stock will still be low."""
+        then = stock.model_copy(update={"next": stock.next + sent.count})
+        count = self.shortfall(then) if sent.count * self._size > _DEPOSIT_BYTES // 2 else 0
+        return self.deposit(then, count) if count else None
