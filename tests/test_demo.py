@@ -131,9 +131,9 @@ def test_the_packaged_ticker_is_the_example():
     assert (ROOT / "examples" / "ticker.toml").read_text().endswith(TICKER_SCHEMA.read_text())
 
 
-def test_the_end_to_end_benchmark_runs(tmp_path):
-    script = ROOT / "bench" / "end_to_end.py"
-    with started(tmp_path, script, "--messages", "500", "--rounds", "1") as bench:
+def test_the_benchmark_runs(tmp_path, tmp_path_factory):
+    script, results = ROOT / "bench" / "run.py", tmp_path_factory.mktemp("results")
+    with started(tmp_path, script, "--quick", "--only", "throughput", "--out", results) as bench:
         out, err = bench.communicate(timeout=120)
     assert bench.returncode == 0, err
     assert "messages a second" in out

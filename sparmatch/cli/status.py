@@ -22,6 +22,7 @@ def status(as_json: AsJson = False, *, settings: Given) -> None:
 
     Example: sparmatch status
     """
+    from sparmatch_common import native
     from sparmatch_common.io.settings import Settings
     from sparmatch_publisher.home import FILE_NAME as PUBLISHER_FILE
     from sparmatch_subscriber.home import FILE_NAME as SUBSCRIBER_FILE
@@ -38,12 +39,14 @@ def status(as_json: AsJson = False, *, settings: Given) -> None:
         print_json(
             {
                 "home": str(home),
+                "kernels": native.in_use,
                 "topics": [asdict(topic) for topic in topics],
                 "subscriptions": [asdict(subscription) for subscription in subscriptions],
             }
         )
         return
     print(f"Home: {home}")
+    print(f"Kernels: {native.description()}")
     if not topics and not subscriptions:
         print("It has no topics and no subscriptions. `sparmatch demo` shows how they work.")
     for topic in topics:

@@ -184,7 +184,7 @@ def test_json_is_changed_only_where_the_schema_needs_it():
 @pytest.mark.parametrize(
     ("data", "words"),
     [
-        (gzip.compress(CSV.encode())[:-6], "cut short"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-6], "cut short"),
         (b"PK\x03\x04...", "workbook"),
         (ARRAY[:-1], "never ends"),
         (ARRAY + "]", "closes nothing"),

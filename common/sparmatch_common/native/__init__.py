@@ -20,7 +20,7 @@ else:
     except ImportError:
         kernels = None
 
-__all__ = ["USABLE", "garbles", "in_use", "kernels", "multiplies", "rows", "use"]
+__all__ = ["USABLE", "description", "garbles", "in_use", "kernels", "multiplies", "rows", "use"]
 
 USABLE: tuple[str, ...] = ("numpy", *getattr(kernels, "USABLE", ()))
 """Slowest first."""
@@ -44,6 +44,12 @@ def use(name: str) -> None:
     if multiplies:
         kernels.use(name)
     garbles = name not in ("numpy", "portable") and bool(kernels.HAS_AES)
+
+
+def description() -> str:
+    if len(USABLE) == 1:
+        return "numpy (the C kernels were not built: install a C compiler, and sparmatch again)"
+    return in_use + (" (and numpy for garbled)" if multiplies and not garbles else "")
 
 
 def rows(array: Bytes) -> Bytes:
