@@ -133,10 +133,10 @@ def test_the_packaged_ticker_is_the_example():
 
 def test_the_benchmark_runs(tmp_path, tmp_path_factory):
     script, results = ROOT / "bench" / "run.py", tmp_path_factory.mktemp("results")
-    with started(tmp_path, script, "--quick", "--only", "throughput", "--out", results) as bench:
+    with started(tmp_path, script, "--quick", "--only", "bodies", "--out", results) as bench:
         out, err = bench.communicate(timeout=120)
     assert bench.returncode == 0, err
-    assert "messages a second" in out
+    assert "bytes a second" in out
 
 
 def test_the_demo_of_a_file_shows_a_sample_in_80_columns(tmp_path, tmp_path_factory):

@@ -5,7 +5,7 @@ otherwise.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -58,6 +58,15 @@ def dumps(value: object) -> bytes:
         raise FormatError(f"this cannot be written as JSON ({error})") from None
     except RecursionError:
         raise FormatError("this is nested too deeply to be written as JSON") from None
+
+
+def there_and_back(values: Sequence[object]) -> tuple[list[bytes], list[Any]]:
+    """`dumps` of each, and `loads` of that. For the cause of an error, take them one at a time."""
+    try:
+        texts = list(map(_encoder.encode, values))
+        return texts, list(map(_decoder.decode, texts))
+    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.MsgspecError):
+        raise FormatError("one of these cannot be written as JSON") from None
 
 
 def require_finite(value: object) -> None:

@@ -37,10 +37,9 @@ def encrypted_size(record: bytes, body: bytes | None) -> int:
 
 def encrypt(key: bytes, record: bytes, body: bytes | None) -> bytes:
     tail = body or b""
-    size = _START.size + len(record) + len(tail)
     start = _START.pack(_VERSION, body is not None, len(record), len(tail))
-    plain = b"".join([start, record, tail, bytes(size_class(size) - size)])
-    return AESGCM(key).encrypt(_NONCE, plain, None)
+    plain = b"".join((start, record, tail))
+    return AESGCM(key).encrypt(_NONCE, plain.ljust(size_class(len(plain)), b"\0"), None)
 
 
 def decrypt(key: bytes, payload: Buffer) -> tuple[bytes, bytes | None]:

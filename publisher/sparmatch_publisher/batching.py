@@ -15,7 +15,7 @@ from sparmatch_publisher.outbox import Frozen
 from sparmatch_publisher.roster import Audience, Member
 from sparmatch_publisher.runs import CIPHERING
 
-_USUAL_BYTES = 8 * MIB
+_USUAL_BYTES = 15 * MIB
 _LEAST_MESSAGES = 8
 """Each subscription has a cost for each batch, so with many a batch grows past the usual."""
 
@@ -55,7 +55,7 @@ def make_batch(
     stop = start + _count(audience, limits, frozen, start)
     run = frozen.run
     sealed, table = run.payloads[start:stop], run.table[start:stop]
-    places = [payloads.place(*pair) for pair in enumerate(sealed, first)]
+    places = list(map(payloads.place, range(first, first + len(sealed)), sealed))
     messages = _Messages(frozen.epoch, first, table, run.keys[start:stop], places)
     answers = {id: _answer(member, messages) for id, member in audience.members.items()}
     answers |= {id: (SectionData(), reason) for id, reason in audience.refused.items()}
@@ -91,7 +91,7 @@ def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalRe
 
 def _count(audience: Audience, limits: BatchLimits, frozen: Frozen, start: int) -> int:
     each = audience.bytes_per_message + 4
-    wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, _LEAST_MESSAGES * _USUAL_BYTES))
+    wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, 64 * MIB))
     room = min(wanted, limits.batch_bytes - audience.bytes_per_batch)
     count = 0
     for payload in frozen.run.payloads[start : start + limits.batch_messages]:

@@ -107,6 +107,8 @@ def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: Roster
         request = Request.unseal(entry.request, invite.secret, topic.id)
         seed = agree_seed(topic.keys.exchange, request.subscriber_key, invite.secret, id)
         encoder = Encoder(topic.schema, request.view)
+        if not request.shape.fits(encoder.columns):  # Before any work is spent on the shape.
+            raise _RefusedError("unreadable")
         share_bytes = decider_for(request.shape).publisher_bytes
     except SparmatchError:
         raise _RefusedError("unreadable") from None
@@ -115,8 +117,6 @@ def _open(home: Home, topic: Topic, invite: IssuedInvite, id: str, entry: Roster
         raise _RefusedError("invite-taken")
     if share_bytes > invite.share_limit:  # Before the structure is built.
         raise _RefusedError("too-costly")
-    if not request.shape.fits(encoder.columns):
-        raise _RefusedError("unreadable")
     try:
         protocol = protocol_for(request.shape)
         structure = protocol.structure

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,8 @@ from sparmatch_common.limits import MIB
 from sparmatch_common.schema import Schema, Table
 from sparmatch_common.wire.frames import Buffer
 
-_RUN_MESSAGES = 1024
-_RUN_BYTES = 4 * MIB
+_RUN_MESSAGES = 2048
+_RUN_BYTES = 8 * MIB
 
 CIPHERING = threading.Lock()
 """Held around loops of short cipher calls. Each call lets go of the GIL, and two such loops at once
@@ -31,6 +32,8 @@ class WithBody:
 
 
 Item = Mapping[str, Any] | WithBody
+_Serialised = tuple[list[bytes], list[Record], list[bytes | None]]
+"""Each record's JSON, the records as that reads back, and the bodies."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,8 +55,28 @@ class Run:
 
 def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list[Run]:
     """Raises RecordError for the first item that cannot be published."""
-    texts: list[tuple[bytes, bytes | None]] = []
-    records: list[Record] = []
+    texts, records, bodies = _plain(items, payload_limit) or _any(schema, items, payload_limit)
+    table = schema.read(records)
+    keys = split_keys(os.urandom(KEY_BYTES * len(items)))
+    with CIPHERING:
+        sealed = list(map(payloads.encrypt, keys, texts, bodies))
+    return [Run(keys[a:b], sealed[a:b], table[a:b]) for a, b in _cuts(sealed)]
+
+
+def _plain(items: Sequence[Item], payload_limit: int) -> _Serialised | None:
+    """`_any`, all at once, for the usual case: dicts that come back from JSON as they are."""
+    with suppress(FormatError, ValueError):
+        if set(map(type, items)) == {dict}:
+            texts, records = jsonio.there_and_back(items)
+            largest = payloads.encrypted_size(max(texts, key=len), None)
+            if records == items and largest <= payload_limit:
+                return texts, records, [None] * len(items)
+    return None
+
+
+def _any(schema: Schema, items: Sequence[Item], payload_limit: int) -> _Serialised:
+    serialised: _Serialised = [], [], []
+    texts, records, bodies = serialised
     for index, item in enumerate(items):
         try:
             text, record, body = _serialise(item)
@@ -65,13 +88,10 @@ def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list
         except FormatError as error:
             schema.read(records)  # An earlier record may be at fault too.
             raise RecordError(f"{error}.", index=index) from None
-        texts.append((text, body))
+        texts.append(text)
         records.append(record)
-    table = schema.read(records)
-    keys = split_keys(os.urandom(KEY_BYTES * len(items)))
-    with CIPHERING:
-        sealed = [payloads.encrypt(key, *text) for key, text in zip(keys, texts, strict=True)]
-    return [Run(keys[a:b], sealed[a:b], table[a:b]) for a, b in _cuts(sealed)]
+        bodies.append(body)
+    return serialised
 
 
 def split_keys(keys: bytes) -> list[bytes]:
@@ -79,20 +99,14 @@ def split_keys(keys: bytes) -> list[bytes]:
 
 
 def _serialise(item: Item) -> tuple[bytes, Record, bytes | None]:
-    """The record's JSON, the record as that reads back, and the body."""
     record, body = (item.record, item.body) if isinstance(item, WithBody) else (item, None)
     if type(record) is not dict and not isinstance(record, Mapping):
         raise FormatError("a record must be an object, with names and values")
     if body is not None and not isinstance(body, bytes | bytearray):
         raise FormatError("a body must be bytes")
     text = jsonio.dumps(record)
-    try:
-        again = jsonio.loads(text)
-        if again == record:
-            return text, again, body
-    except (FormatError, ValueError):  # A Decimal that is no number, or an array that was compared.
-        pass
-    jsonio.require_finite(record)
+    if b"null" in text or b"NaN" in text or b"Infinity" in text:
+        jsonio.require_finite(record)
     return text, jsonio.loads(text), body
 
 

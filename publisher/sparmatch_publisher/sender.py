@@ -5,6 +5,7 @@ from asyncio import to_thread
 from contextlib import suppress
 
 from sparmatch_common.errors import BrokerError, LimitError, NotFoundError, SparmatchError
+from sparmatch_common.io.blocking import off_loop
 from sparmatch_common.io.files import Turn
 from sparmatch_common.io.link import Link
 from sparmatch_common.keys import Secret
@@ -125,7 +126,8 @@ class Sender:
         first = accepted + 1 if frozen.first <= accepted < frozen.last else frozen.first
         draft, self._ahead = self._ahead, None
         if not (draft and draft.is_for(audience, limits, frozen, first)):
-            draft = await to_thread(Draft, self.topic.keys, audience, limits, frozen, first)
+            size = sum(map(len, frozen.run.payloads)) + len(frozen.run) * audience.bytes_per_message
+            draft = await off_loop(size, Draft, self.topic.keys, audience, limits, frozen, first)
         head = draft.head
 
         def look_ahead() -> Draft | None:

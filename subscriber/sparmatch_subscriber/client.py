@@ -135,7 +135,7 @@ class AsyncSubscriber:
                     handled, quiet_since = item.last, time.monotonic()
                     left -= isinstance(item, Message)
                 idle, handled = parcel.through == handled and not parcel.items, parcel.through
-                await receiver.acknowledge(handled)
+                await receiver.acknowledge(handled, more=True)
                 if idle and wait == 0 and parcel.status.decided >= parcel.status.head.sequence:
                     return
             if drain and (status := await receiver.status()).ended and handled >= status.decided:

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+import time
 from asyncio import to_thread
 from contextlib import aclosing, suppress
 from functools import cached_property
 
 from sparmatch_common.errors import AccessError, BrokerError, EndedError, InputError, SparmatchError
+from sparmatch_common.io.blocking import off_loop
 from sparmatch_common.io.link import Connections
 from sparmatch_common.wire.messages import (
     Acknowledgement,
@@ -22,6 +24,8 @@ from sparmatch_subscriber.inbox import Inbox, Parcel
 from sparmatch_subscriber.stock import Deposit, Stockist
 
 log = logging.getLogger("sparmatch")
+
+_TELL_SECONDS = 1.0
 
 _REFUSALS: dict[RefusalReason, str] = {
     "revoked": "the publisher revoked its invite. Ask for a new one",
@@ -53,7 +57,8 @@ class Receiver:
         self.stockist = Stockist(home, subscription)
         self._stocking: asyncio.Task[None] | None = None
         self._verified: Head | None = None
-        self._decided = 0
+        self._decided = self._untold = 0
+        self._told_at = 0.0
 
     @cached_property
     def _inbox(self) -> Inbox:
@@ -109,14 +114,15 @@ class Receiver:
         """The status, without waiting for a broker that is away."""
         return self._checked(await self.link.hurried().ask(SubscriptionStatus, "GET", self._path))
 
-    async def position(self, time: float) -> int:
+    async def position(self, when: float) -> int:
         """The sequence after which everything since this time lies."""
-        return self.link.parse(Position, await self._get("/position", before=time)).sequence
+        return self.link.parse(Position, await self._get("/position", before=when)).sequence
 
     async def poll(self, after: int, wait: float, limit: int) -> Parcel:
         """The next parcel, which may be empty. Raises EndedError after the last one."""
+        inbox = self._inbox
         frame = await self._get("/messages", after=after, wait=round(wait, 3), limit=limit)
-        parcel = await to_thread(self._inbox.open, frame, after)
+        parcel = await off_loop(len(frame), inbox.open, frame, after)
         status = self._checked(parcel.status)
         for sequence in parcel.mismatches:
             log.warning("Message %d was delivered but fails the filter; dropped it.", sequence)
@@ -165,20 +171,23 @@ class Receiver:
             if status.stock == stock:
                 raise BrokerError("The broker asks for shares and drops them. Tell its operator.")
 
-    async def acknowledge(self, sequence: int) -> None:
+    async def acknowledge(self, sequence: int, *, more: bool = False) -> None:
+        """With `more` to follow, the broker is told only now and then."""
         # First, so that a caller with nothing new to say never waits for the broker.
-        if sequence <= (await self.progress()).acknowledged:
-            return
-        if sequence > self._decided and sequence > (await self.status()).decided:
-            raise InputError(
-                f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of the "
-                "last message that you handled."
-            )
-        await to_thread(self._home.acknowledge, self.id, sequence)
-        # The home's mark is the one that counts. The broker's catches up with the next one.
-        with suppress(SparmatchError):
-            body = Acknowledgement(sequence=sequence)
-            await self.link.hurried().send("POST", f"{self._path}/ack", body)
+        if sequence > (await self.progress()).acknowledged:
+            if sequence > self._decided and sequence > (await self.status()).decided:
+                raise InputError(
+                    f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of "
+                    "the last message that you handled."
+                )
+            await to_thread(self._home.acknowledge, self.id, sequence)
+            self._untold = sequence
+        if self._untold and not (more and time.monotonic() - self._told_at < _TELL_SECONDS):
+            body, self._untold = Acknowledgement(sequence=self._untold), 0
+            self._told_at = time.monotonic()
+            # The home's mark is the one that counts. The broker's catches up with the next one.
+            with suppress(SparmatchError):
+                await self.link.hurried().send("POST", f"{self._path}/ack", body)
 
     async def end(self) -> None:
         await self.aclose()

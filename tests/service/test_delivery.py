@@ -110,10 +110,11 @@ def test_two_publishers_on_one_home_share_one_counter(parties, feed, follower):
 
 
 def test_a_message_published_right_after_subscribe_is_never_missed(parties, feed, wire):
+    invites = {level: feed.invite() for level in (101, 102, 103)}
     feed.publish(levels(100))
     followers = []
-    for level in (101, 102, 103):
-        followers.append(parties.follower(feed))
+    for level, invite in invites.items():
+        followers.append(parties.follower(feed, invite=invite))
         wire.clear()
         feed.publish(levels(level))
         assert [each.route for each in wire] == ["batches", "roster", "batches"]

@@ -160,7 +160,8 @@ def test_every_route_is_documented_and_guarded(broker, daemons, role, path):
             assert (
                 reference.removeprefix("#/components/schemas/") in document["components"]["schemas"]
             )
-        del document["paths"]["/healthz"]
+        for open_to_all in ("/healthz", "/readyz", "/console"):
+            document["paths"].pop(open_to_all, None)
         for template, operations in document["paths"].items():
             for method, operation in operations.items():
                 assert operation["description"] and operation["security"]

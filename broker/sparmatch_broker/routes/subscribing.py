@@ -140,9 +140,12 @@ async def _next_delivery(
     after = own.acknowledged if after is None else after
 
     def look() -> Delivery:
+        delivery = deliveries.collect(broker.database, broker.limits, own.id, after, most)
+        status = delivery.header.status
         # A batch may have been parked just as its deposits came in.
-        stock.settle(broker.database, own)
-        return deliveries.collect(broker.database, broker.limits, own.id, after, most)
+        if status.decided < status.head.sequence and stock.settle(broker.database, own):
+            return deliveries.collect(broker.database, broker.limits, own.id, after, most)
+        return delivery
 
     def enough(delivery: Delivery) -> bool:
         status = delivery.header.status

@@ -1,5 +1,6 @@
 """What a subscriber may fetch: its matches, its gaps, and how its subscription stands."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,8 +22,9 @@ from sparmatch_common.wire.messages import (
     SubscriptionStatus,
 )
 
-_DELIVERY_BYTES = 4 * MIB
+_DELIVERY_BYTES = 8 * MIB
 _RUNS_AT_ONCE = 64
+_NOT_A_MISS = re.compile(b"[^%c]" % Verdict.MISS)
 
 _RUNS = (
     select(decided)
@@ -56,14 +58,14 @@ def status(database: Database, limits: Limits, id: str) -> SubscriptionStatus:
 def _status(
     db: Connection, limits: Limits, subscription: Subscription, topic: Topic
 ) -> SubscriptionStatus:
-    waiting = stock.oldest_parked(db, subscription.id)
+    waiting = None if subscription.decider.standing else stock.oldest_parked(db, subscription.id)
     last = topic.head.sequence if subscription.final is None else subscription.final
     return SubscriptionStatus(
         head=topic.head,
         start=subscription.start,
         decided=waiting[0] - 1 if waiting else last,
         acknowledged=subscription.acknowledged,
-        stock=stock.wanted(db, limits, subscription, topic.head),
+        stock=stock.wanted(db, limits, subscription, topic.head, waiting),
         ended=subscription.final is not None,
         refusal=subscription.refusal,
     )
@@ -163,4 +165,4 @@ class _Parcel:
 
 
 def _not_misses(verdicts: bytes, start: int) -> Iterator[int]:
-    return (index for index in range(start, len(verdicts)) if verdicts[index] != Verdict.MISS.value)
+    return (found.start() for found in _NOT_A_MISS.finditer(verdicts, start))

@@ -19,6 +19,9 @@ from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, St
 _FRAMING_BYTES = 256
 _DEPOSIT_BYTES = 16 * MIB
 
+Parked = tuple[int, int, Head]
+"""A run's first and last sequence, and the head that it came under."""
+
 _IN_EPOCH = (deposits.c.subscription == bindparam("id")) & (deposits.c.epoch == bindparam("epoch"))
 _STOCKED = select(deposits.c.last).where(_IN_EPOCH).order_by(deposits.c.last.desc()).limit(1)
 _PAGES = (
@@ -37,7 +40,7 @@ SPEND = deposits.delete().where(
 )
 
 
-def oldest_parked(db: Connection, id: str) -> tuple[int, int, Head] | None:
+def oldest_parked(db: Connection, id: str) -> Parked | None:
     row = db.execute(_OLDEST_PARKED, {"id": id}).first()
     return None if row is None else (row.first, row.last, Head.from_bytes(row.head))
 
@@ -50,7 +53,7 @@ def deposited(
     db: Connection, id: str, size: int, epoch: str, first: int, last: int
 ) -> Buffer | None:
     """The subscriber's shares for these sequences, if they are all here."""
-    if _stocked(db, id, epoch) < last:
+    if first < last and _stocked(db, id, epoch) < last:  # Saves reading pages in vain.
         return None
     pages = db.execute(_PAGES, {"id": id, "epoch": epoch, "first": first, "last": last}).all()
     if not pages or pages[0].first > first:
@@ -65,11 +68,14 @@ def largest_deposit(limits: Limits, subscription: Subscription) -> int:
     return min(limits.batch_bytes, max(_DEPOSIT_BYTES, one))
 
 
-def wanted(db: Connection, limits: Limits, subscription: Subscription, head: Head) -> Stock | None:
+def wanted(
+    db: Connection, limits: Limits, subscription: Subscription, head: Head, waiting: Parked | None
+) -> Stock | None:
+    """`waiting` is the oldest parked run."""
     if subscription.decider.standing:
         return None
     first = head.sequence + 1
-    if waiting := oldest_parked(db, subscription.id):
+    if waiting:
         first, _, parked_under = waiting
         head = head if parked_under.epoch == head.epoch else parked_under
     elif subscription.final is not None:
@@ -106,7 +112,8 @@ def deposit(
     matching.require_intact(shares, size, len(shares) // size)
     with database.writing() as db:
         subscription = subscriptions.find(db, subscription.id, lock=True)
-        stock = wanted(db, limits, subscription, topics.find(db, subscription.topic).head)
+        head = topics.find(db, subscription.topic).head
+        stock = wanted(db, limits, subscription, head, oldest_parked(db, subscription.id))
         if stock is None or header.epoch != stock.head.epoch or header.first > stock.next:
             return
         shares = shares[(stock.next - header.first) * size :]
@@ -133,21 +140,22 @@ def ready(db: Connection, id: str) -> tuple[int, int, str] | None:
     return None
 
 
-def settle(database: Database, subscription: Subscription) -> None:
-    """Decides what is parked, oldest first, as far as the deposits reach.
+def settle(database: Database, subscription: Subscription) -> bool:
+    """Decides what is parked, oldest first, as far as the deposits reach. Says whether any was.
 
     Only the oldest run is ever taken. If another replica holds it, that one carries on.
     """
     id, decider = subscription.id, subscription.decider
+    settled = False
     while not decider.standing:
         with database.claiming() as db:
             if (run := ready(db, id)) is None:
-                return
+                break
             first, last, epoch = run
             this = (parked.c.subscription == id) & (parked.c.last == last)
             taking = select(parked.c.shares, parked.c.wraps).where(this)
             if (row := db.execute(taking.with_for_update(skip_locked=True)).first()) is None:
-                return
+                break
             theirs = deposited(db, id, decider.subscriber_bytes, epoch, first, last)
             outcome: dict[str, object] = {"gap": "damaged"}
             if theirs is not None:
@@ -158,3 +166,5 @@ def settle(database: Database, subscription: Subscription) -> None:
                     run_key = {"subscription": id, "last": last}
                     db.execute(decided.insert(), {**run_key, "first": first, **outcome})
                     db.execute(SPEND, run_key)
+            settled = True
+    return settled

@@ -9,6 +9,8 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar
 
 from sparmatch_common.errors import SparmatchError
 
+_FEW_BYTES = 1 << 15
+
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
@@ -129,3 +131,12 @@ async def in_daemon_thread(work: Callable[[], Result]) -> Result:
 
     threading.Thread(target=run, daemon=True).start()
     return await asyncio.wrap_future(outcome)
+
+
+async def off_loop(
+    size: int, work: Callable[Arguments, Result], *args: Arguments.args, **named: Arguments.kwargs
+) -> Result:
+    """Computing on this many bytes. For a few, changing threads would take longer than the work."""
+    if size < _FEW_BYTES:
+        return work(*args, **named)
+    return await asyncio.to_thread(work, *args, **named)

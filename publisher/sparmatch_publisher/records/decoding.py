@@ -10,7 +10,7 @@ from itertools import chain
 from sparmatch_common.errors import InputError
 from sparmatch_common.limits import MIB
 
-BLOCK_BYTES = MIB
+BLOCK_BYTES = 2 * MIB
 
 _GZIP = b"\x1f\x8b"
 _MARKS = {

@@ -23,7 +23,7 @@ from sparmatch_publisher.records.jsonformats import is_json, json_format
 from sparmatch_publisher.records.layout import Layout, find_layout
 from sparmatch_publisher.records.tables import Table
 
-_CHUNK_RECORDS = 1024
+_CHUNK_RECORDS = 2048
 _PLAIN = Dialect()
 
 
