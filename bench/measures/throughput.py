@@ -19,7 +19,13 @@ _METHOD = (
 
 def measure(effort: Effort) -> Result:
     messages = effort.size(100_000, 1500)
-    sizes = {"messages": messages, "record_bytes": workload.RECORD_BYTES, "one_in": workload.ONE_IN}
+    fewer = effort.size(30_000, 1500)
+    sizes = {
+        "messages": messages,
+        "for group and Mosquitto": fewer,
+        "record_bytes": workload.RECORD_BYTES,
+        "one_in": workload.ONE_IN,
+    }
     result = Result(_METHOD, sizes)
     routes: dict[str, Callable[[Sandbox], Route]] = {
         "garbled": lambda box: Ours(box, "garbled").route(),
@@ -28,13 +34,17 @@ def measure(effort: Effort) -> Result:
     for name, peer in ("JetStream", jetstream), ("Mosquitto", mosquitto):
         if result.has(name, peer.missing()):
             routes[name] = peer.route
-    with sandbox() as files:
-        load = Load.write(files.folder, messages)
+    with sandbox() as long, sandbox() as short:
+        loads = {
+            messages: Load.write(long.folder, messages),
+            fewer: Load.write(short.folder, fewer),
+        }
         for _ in range(effort.runs):
             for name, route in routes.items():
+                count = fewer if name in ("group", "Mosquitto") else messages
                 with sandbox() as box:
-                    seconds = carry(box, route(box), load).seconds
-                result.add(name, "messages a second", messages / seconds)
+                    seconds = carry(box, route(box), loads[count]).seconds
+                result.add(name, "messages a second", count / seconds)
     result.compare("garbled", "JetStream", least=1)
     result.compare("group", "JetStream", least=0.4)
     for engine in workload.ENGINES:

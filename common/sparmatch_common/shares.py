@@ -52,7 +52,7 @@ def paired(publisher: Bytes, subscriber: Bytes) -> NDArray[np.bool_]:
 
 def _checksums(shares: Bytes) -> Bytes:
     covered = np.ascontiguousarray(shares)[:, :-_TAIL]
-    digests = b"".join(xxh3_64_digest(row.data) for row in covered)
+    digests = b"".join(map(xxh3_64_digest, covered))
     return np.frombuffer(digests, np.uint8).reshape(-1, _TAIL)
 
 

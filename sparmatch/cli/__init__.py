@@ -1,14 +1,12 @@
 """The command line. Commands import the heavy parts themselves, so that `--help` is quick."""
 
-import gc
 import logging
-import os
 import sys
 from typing import Annotated
 
 import typer
 
-from sparmatch.cli import brokering, demo, planning, publishing, status, subscribing
+from sparmatch.cli import brokering, demo, planning, publishing, status, subscribing, tuning
 from sparmatch_common.errors import InputError, SparmatchError
 
 app = typer.Typer(
@@ -41,10 +39,7 @@ def _root(
 
 def main() -> None:
     """Exit 0 is success, 2 is bad input or usage, 3 is a gap, and 1 is anything else."""
-    # No matrix is multiplied here, and idle BLAS threads slow every start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Records come in thousands and have no cycles. At the default, collecting is a real cost.
-    gc.set_threshold(50_000, 20, 20)
+    tuning.tune_process()
     try:
         app(prog_name="sparmatch")
     except SparmatchError as error:

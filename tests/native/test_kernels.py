@@ -110,7 +110,7 @@ def test_whole_shares(same, seed, monkeypatch):
     fields, where, records = random_case(seed)
     schema = Schema.from_dict(fields)
     plan = explain(schema, where, "garbled")
-    bits = plan.filter.encoder.encode(schema.read(records[:5]))
+    bits = plan.filter.encoder.encode(schema.read(records := records[: 1 + seed % 5]))
     if seed % 2:
         monkeypatch.setattr(hashing, "TWEAKS_A_KEY", 37)
     circuit, size = shape_circuit(plan.engine.shape), shape_size(plan.engine.shape)
@@ -126,7 +126,7 @@ def test_whole_shares(same, seed, monkeypatch):
     secret = np.frombuffer(plan.engine.compile(plan.filter).reveal()[32:], np.uint8)
     standing = inputs.chosen(secret)
     verdicts = same(lambda: evaluate(circuit, standing, bodies))
-    assert verdicts.tolist() == plan.filter.verdicts(records[:5])
+    assert verdicts.tolist() == plan.filter.verdicts(records)
     bodies[0, 20:] ^= 0x55
     assert same(lambda: evaluate(circuit, standing, bodies))[0] == 2
 

@@ -9,7 +9,7 @@
 #define KERNEL __attribute__((target("avx2,popcnt"))) static
 #define LOAD(at) _mm256_loadu_si256((const __m256i *)(at))
 #define STORE(at, value) _mm256_storeu_si256((__m256i *)(at), value)
-#define IMAGES(element) _mm_loadu_si128((const __m128i *)images[element])
+#define IMAGES(element) _mm_loadl_epi64((const __m128i *)images[element])
 
 enum { STRIP = 256 };
 

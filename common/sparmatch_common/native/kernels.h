@@ -17,7 +17,7 @@
 enum { ORDER = 120, IDENTITY = 0, ALPHA = 33, POISON = 255 };
 
 /* times[a][b] is a·b. images[a][i] is where a sends the point i, counted from 0. */
-extern uint8_t times[128][128], inverse[128], images[128][16];
+extern uint8_t times[128][128], inverse[128], images[128][8];
 void make_tables(void);
 uint8_t rank(const uint8_t *one_line);
 
@@ -55,11 +55,16 @@ static inline uint8_t *row(const Rows *rows, size_t index) {
 
 enum { LABEL = 16, BODY_START = 20 };
 
-/* These need the AES instructions. They return 0, or -1 if memory ran out. */
-int garble(const Circuit *circuit, const uint8_t *keys, const uint8_t *order, const Rows *records,
-           const uint8_t *nonce, const uint8_t *randomness, const Rows *bodies);
-int evaluate(const Circuit *circuit, const uint8_t *standing, const Rows *bodies,
-             uint8_t *verdicts);
+/* Each returns 0, or -1 if memory ran out. */
+typedef struct {
+    int (*garble)(const Circuit *circuit, const uint8_t *keys, const uint8_t *order,
+                  const Rows *records, const uint8_t *nonce, const uint8_t *randomness,
+                  const Rows *bodies);
+    int (*evaluate)(const Circuit *circuit, const uint8_t *standing, const Rows *bodies,
+                    uint8_t *verdicts);
+} Garbler;
+
+extern const Garbler aesni, vaes;
 
 #pragma GCC visibility pop
 #endif

@@ -5,8 +5,12 @@
 
 #include "kernels.h"
 
+#if X86
+#include <cpuid.h>
+#endif
+
 static const Group *group = &portable;
-static int has_aes;
+static int has_aes, has_vaes;
 
 /* The buffers that one call holds. */
 typedef struct {
@@ -85,9 +89,26 @@ static const int32_t *numbers_of(Call *call, PyObject *object, size_t count) {
     return (const int32_t *)start;
 }
 
-static void gather(const uint8_t *restrict from, const int32_t *order, uint8_t *restrict out, size_t n) {
-#pragma GCC unroll 8
-    for (size_t i = 0; i < n; i++) out[i] = from[order[i]];
+/* Orders are mostly short runs of neighbours, so runs are copied, 16 bytes at a time. */
+enum { RUN = 16 };
+
+static int gather(const Rows *from, const int32_t *order, const Rows *out) {
+    size_t runs = 0, n = out->width, at = 0;
+    uint8_t *lengths = malloc(n + 1), *padded = calloc(from->width + RUN, 1);
+    int failed = !lengths || !padded;
+    for (size_t length; !failed && at + RUN <= n; at += length) {
+        for (length = 1; length < RUN && order[at + length] - order[at] == (int)length;) length++;
+        lengths[runs++] = (uint8_t)length;
+    }
+    for (size_t r = 0; !failed && r < out->count; r++) {
+        uint8_t *to = row(out, r);
+        memcpy(padded, row(from, r), from->width);
+        at = 0;
+        for (size_t run = 0; run < runs; at += lengths[run++]) memcpy(to + at, padded + order[at], RUN);
+        for (; at < n; at++) to[at] = padded[order[at]];
+    }
+    free(lengths), free(padded);
+    return -failed;
 }
 
 static PyObject *py_gather(PyObject *module, PyObject *arguments) {
@@ -97,8 +118,9 @@ static PyObject *py_gather(PyObject *module, PyObject *arguments) {
     Rows from = rows_of(&call, o[0], 0), out = rows_of(&call, o[2], 1);
     const int32_t *order = numbers_of(&call, o[1], out.width);
     call.failed = call.failed || from.count != out.count || !all_below(order, out.width, from.width);
-    WORK(call, for (size_t r = 0; r < out.count; r++) gather(row(&from, r), order, row(&out, r), out.width))
-    return finish(&call, 0);
+    int result = 0;
+    WORK(call, result = gather(&from, order, &out))
+    return finish(&call, result);
 }
 
 static PyObject *py_blind_reads(PyObject *module, PyObject *arguments) {
@@ -171,6 +193,10 @@ static Rows bodies_of(Call *call, PyObject *object, int writable, const Circuit 
     return bodies;
 }
 
+static const Garbler *garbler(const Rows *bodies) {
+    return has_vaes && bodies->count > 1 ? &vaes : &aesni;
+}
+
 static PyObject *py_garble(PyObject *module, PyObject *arguments) {
     PyObject *o[7];
     Call call = {0};
@@ -185,7 +211,7 @@ static PyObject *py_garble(PyObject *module, PyObject *arguments) {
     Rows records = sized(&call, o[3], 0, bodies.count, circuit.record_bits);
     const uint8_t *nonce = bytes_of(&call, o[4], LABEL);
     const uint8_t *randomness = bytes_of(&call, o[5], LABEL * bodies.count);
-    WORK(call, result = garble(&circuit, keys, order, &records, nonce, randomness, &bodies))
+    WORK(call, result = garbler(&bodies)->garble(&circuit, keys, order, &records, nonce, randomness, &bodies))
     return finish(&call, result);
 }
 
@@ -198,7 +224,7 @@ static PyObject *py_evaluate(PyObject *module, PyObject *arguments) {
     const uint8_t *standing = bytes_of(&call, o[1], (LABEL + 1) * circuit.secret_bits);
     Rows bodies = bodies_of(&call, o[2], 0, &circuit);
     Rows verdicts = sized(&call, o[3], 1, 1, bodies.count);
-    WORK(call, result = evaluate(&circuit, standing, &bodies, verdicts.start))
+    WORK(call, result = garbler(&bodies)->evaluate(&circuit, standing, &bodies, verdicts.start))
     return finish(&call, result);
 }
 #endif
@@ -224,6 +250,8 @@ static void detect(void) {
     make_avx2_tables();
     make_avx512_tables();
     has_aes = __builtin_cpu_supports("aes") != 0;
+    unsigned a, b, c, d; /* Not every compiler knows "vaes" by name. */
+    has_vaes = __builtin_cpu_supports("avx2") && __get_cpuid_count(7, 0, &a, &b, &c, &d) && c >> 9 & 1;
     if (__builtin_cpu_supports("avx2")) usable[usable_count++] = &avx2;
 #ifndef SPARMATCH_EMULATION
     if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vbmi") &&

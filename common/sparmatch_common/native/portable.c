@@ -2,7 +2,7 @@
 
 #include "kernels.h"
 
-uint8_t times[128][128], inverse[128], images[128][16];
+uint8_t times[128][128], inverse[128], images[128][8];
 
 /* quotient[x][b][a] is a⁻¹·α^x·b. */
 static uint8_t quotient[2][128][128];
