@@ -1,6 +1,8 @@
 """Files of records, for Python."""
 
-from collections.abc import Collection, Iterator
+import csv
+import io
+from collections.abc import Collection, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -58,3 +60,19 @@ def _open(path: object, schema: Schema | None, dialect: dict[str, Any]) -> Recor
     if not isinstance(path, str | PathLike):
         raise InputError("This is not a path. Pass the name of a file.")
     return open_records(Path(path), schema, Dialect.of(dialect))
+
+
+def record_of(pairs: Iterable[str], schema: Schema, others: Record) -> Record:
+    """From NAME=VALUE texts, which are read as the cells of a CSV file would be."""
+    given = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not (name and equals):
+            raise InputError(f"{pair!r} is no field. Write it as NAME=VALUE.")
+        given[name] = value
+    row = dict.fromkeys(schema.fields, "") | others | given
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerows((row.keys(), row.values()))
+    data, dialect = io.BytesIO(text.getvalue().encode(errors="replace")), Dialect(delimiter=",", header_line=1)
+    with RecordSource(data, "the fields", schema, owned=True, dialect=dialect) as source:
+        return next(iter(source))[0]

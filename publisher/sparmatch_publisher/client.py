@@ -92,6 +92,14 @@ class AsyncPublisher:
                 self._home.remove_topic(sender.topic.id)
             raise
 
+    async def delete_topic(self, topic: str) -> None:
+        """Ends its subscriptions, and removes its messages, invites, pads and keys for good."""
+        sender = self.sender(topic)
+        await sender.delete()
+        pads.remove(self._home, sender.topic.id)
+        self._home.remove_topic(sender.topic.id)
+        self._senders.pop(topic).close()
+
     async def schema(self, topic: str) -> Schema:
         return self.sender(topic).topic.schema
 
@@ -202,7 +210,8 @@ class AsyncPublisher:
         return self._home.queued_topics()
 
     def sender(self, name: str) -> Sender:
-        if require_name(name, "topic") not in self._senders:
+        known = self._senders.get(require_name(name, "topic"))
+        if known is None or not self._home.holds(known.topic.id):  # Another process may delete it.
             topic = self._home.topic(name)
             link = self._connections.link(topic.broker, self.settings.token or topic.token)
             self._senders[name] = Sender(self._home, topic, link)
@@ -257,6 +266,7 @@ class Publisher(Blocking[AsyncPublisher]):
         super().__init__(AsyncPublisher(home, **settings))
 
     create_topic = blocking(AsyncPublisher.create_topic)
+    delete_topic = blocking(AsyncPublisher.delete_topic)
     schema = blocking(AsyncPublisher.schema)
     invite = blocking(AsyncPublisher.invite)
     create_pad = blocking(AsyncPublisher.create_pad)

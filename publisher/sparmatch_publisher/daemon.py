@@ -133,6 +133,11 @@ def create_app(publisher: AsyncPublisher) -> FastAPI:
         await publisher.create_topic(topic, schema)
         return Created(topic=topic)
 
+    @router.delete("/topics/{topic}", status_code=204)
+    async def delete_topic(topic: TopicName) -> None:
+        """Remove a topic for good, with its messages, and end its subscriptions."""
+        await publisher.delete_topic(topic)
+
     @router.post("/topics/{topic}/invites")
     async def invite(topic: TopicName) -> Invited:
         """Make one invite, for one subscriber."""

@@ -83,6 +83,9 @@ class Home:
     def topic_names(self) -> list[str]:
         return [row["name"] for row in self.file.read("SELECT name FROM topics ORDER BY name")]
 
+    def holds(self, topic: str) -> bool:
+        return bool(self.file.read("SELECT 1 FROM topics WHERE id = ?", topic))
+
     def queued_topics(self) -> list[str]:
         query = "SELECT name FROM topics WHERE id IN (SELECT topic FROM outbox)"
         return [row["name"] for row in self.file.read(query)]

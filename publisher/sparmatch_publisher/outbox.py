@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from sparmatch_common.encoding import ENCODING, UNICODE
+from sparmatch_common.errors import NotFoundError
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
@@ -56,7 +57,9 @@ class Outbox:
 
     def counters(self) -> Counters:
         query = "SELECT epoch, frozen, accepted FROM topics WHERE id = ?"
-        return Counters(*self._file.read(query, self._topic.id)[0])
+        if not (rows := self._file.read(query, self._topic.id)):
+            raise NotFoundError(f"The topic {self._topic.name!r} has been deleted. Make it again.")
+        return Counters(*rows[0])
 
     def claim(self, key: str) -> Claim:
         return Claim(self._file, self._topic.id, key)

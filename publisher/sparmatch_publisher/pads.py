@@ -40,6 +40,11 @@ def bind(home: Home, topic: str, subscription: str, terms: PadTerms, length: int
     return PadUse(pad, terms, length) if pad else None
 
 
+def remove(home: Home, topic: str) -> None:
+    for row in home.file.read("SELECT id FROM pads WHERE topic = ?", topic):
+        _path(home, row["id"]).unlink(missing_ok=True)
+
+
 def reports(home: Home, topic: str, epoch: str, head: int) -> Iterator[PadReport]:
     ended = home.ended(topic)
     for row in home.file.read("SELECT * FROM pads WHERE topic = ? ORDER BY rowid", topic):

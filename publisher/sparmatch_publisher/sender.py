@@ -61,6 +61,11 @@ class Sender:
         refusal = self.topic.keys.refusal(invite, "revoked")
         await self.link.send("POST", f"{self._path}/revocations", refusal)
 
+    async def delete(self) -> None:
+        with suppress(NotFoundError):
+            refusal = self.topic.keys.refusal(self.topic.id, "deleted")
+            await self.link.send("DELETE", self._path, refusal)
+
     async def status(self, link: Link) -> TopicStatus:
         status = await link.ask(TopicStatus, "GET", self._path)
         self.topic.keys.identity.verify_head(status.head)

@@ -6,16 +6,17 @@ from typing import Annotated
 
 import typer
 
-from sparmatch.cli import brokering, demo, planning, publishing, status, subscribing, tuning
+from sparmatch.cli import brokering, demo, housekeeping, logs, planning, publishing, status, subscribing, tuning
 from sparmatch_common.errors import InputError, SparmatchError
 
 app = typer.Typer(
-    help="Publish/subscribe through a broker that routes on content it cannot read.",
+    help="Publish/subscribe through a broker that routes on content it cannot read.\n\n"
+    "Example: sparmatch demo",
     no_args_is_help=True,
     pretty_exceptions_enable=False,  # They print local variables, and so secrets.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (demo, planning, publishing, subscribing, status, brokering):
+for module in (demo, planning, publishing, subscribing, status, housekeeping, brokering):
     app.add_typer(module.commands)
 
 
@@ -33,8 +34,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
-    logging.getLogger("sparmatch").setLevel(logging.INFO)
+    logs.configure()
 
 
 def main() -> None:

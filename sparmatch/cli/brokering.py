@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from sparmatch_broker.store.database import Database
 
 commands = typer.Typer()
-broker = typer.Typer(help="Run a broker, and give out its tokens.", no_args_is_help=True)
+broker = typer.Typer(help="Run a broker, and give out its tokens.\n\nExample: sparmatch broker serve", no_args_is_help=True)
 commands.add_typer(broker, name="broker", rich_help_panel="Operate")
 
 Data = Annotated[
@@ -62,12 +62,17 @@ def serve(
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="Change a limit. (SPARMATCH_LIMIT_NAME)"),
     ] = None,
+    token_file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write a publisher's token here, unless the file exists."),
+    ] = None,
 ) -> None:
     """Run the broker until it is stopped.
 
     Example: sparmatch broker serve --data ./broker --limit retention_seconds=30d
     """
     from sparmatch_broker import serving, settings
+    from sparmatch_broker.store import tokens
     from sparmatch_broker.store.opening import open_database
     from sparmatch_common.io.serving import Listener, Tls
 
@@ -75,6 +80,9 @@ def serve(
         raise InputError("TLS needs both --tls-certificate and --tls-key.")
     tls = Tls(tls_certificate, tls_key) if tls_certificate and tls_key else None
     limits = settings.limits(limit or ())
+    if token_file:
+        with _database(data, url) as database:
+            tokens.issue_to_file(database, token_file.name, token_file)
     serving.serve(lambda: open_database(data, url), limits, Listener(host, port, tls), workers)
 
 

@@ -1,5 +1,6 @@
 """The publisher's commands."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +17,7 @@ from sparmatch.cli.reading import (
     setting_aside,
 )
 from sparmatch.cli.shared import (
+    Config,
     Given,
     Host,
     Port,
@@ -34,9 +36,10 @@ if TYPE_CHECKING:
 _PANEL = "Publish"
 
 commands = typer.Typer()
-topics = typer.Typer(help="Make topics.", no_args_is_help=True)
-pads = typer.Typer(help="Make one-time pads, for perfect secrecy.", no_args_is_help=True)
-daemon = typer.Typer(help="Run the publisher as a REST service.", no_args_is_help=True)
+topics = typer.Typer(help="Make, list and delete topics.\n\nExample: sparmatch topic list", no_args_is_help=True)
+pads = typer.Typer(help="Make one-time pads, for perfect secrecy.\n\n"
+    "Example: sparmatch pad create ticker fund.pad --size 2GB", no_args_is_help=True)
+daemon = typer.Typer(help="Run the publisher as a REST service.\n\nExample: sparmatch publisher serve", no_args_is_help=True)
 commands.add_typer(topics, name="topic", rich_help_panel=_PANEL)
 commands.add_typer(pads, name="pad", rich_help_panel=_PANEL)
 commands.add_typer(daemon, name="publisher", rich_help_panel=_PANEL)
@@ -220,14 +223,51 @@ def _how_to_go_on(tally: "Tally", key: str | None) -> str:
     )
 
 
+@commands.command(rich_help_panel=_PANEL)
+@publisher_settings
+def send(
+    topic: Topic,
+    file: Annotated[Path, typer.Argument(help="It travels as the message's body.")],
+    fields: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME=VALUE...", help="The record to filter on.")
+    ] = None,
+    *,
+    settings: Given,
+) -> None:
+    """Publish a file, with a few fields as its record. The record gets its name, as `filename`.
+
+    Example: sparmatch send reports q3.pdf region=emea level=2
+    """
+    from sparmatch.files import record_of
+
+    try:
+        with file.open("rb") as opened:
+            body = opened.read(1 << 30)  # Far past any broker's limit, which then says so.
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+    with sparmatch.Publisher(**settings) as publisher:
+        record = record_of(fields or (), publisher.schema(topic), {"filename": file.name})
+        receipt = publisher.publish(topic, record, body=body)
+    say(f"Published {file.name} as sequence {receipt.first}.")
+
+
 @daemon.command()
 @publisher_settings
-def serve(host: Host = "127.0.0.1", port: Port = 8751, *, settings: Given) -> None:
+def serve(
+    config: Config = None, host: Host = "127.0.0.1", port: Port = 8751, *, settings: Given
+) -> None:
     """Take records over HTTP, from callers with SPARMATCH_DAEMON_TOKEN.
 
-    Example: sparmatch publisher serve --port 8751
+    Example: sparmatch publisher serve --config publisher.toml
     """
+    import asyncio
+
+    from sparmatch.daemons import SettingsFile, awaited_text, keep_topics
     from sparmatch_common.io import serving
     from sparmatch_publisher.daemon import create_app
 
-    serving.serve(create_app(sparmatch.AsyncPublisher(**settings)), host, port)
+    declared = SettingsFile.load(config) if config else SettingsFile()
+    if declared.token_file and "token" not in settings and not os.environ.get("SPARMATCH_TOKEN"):
+        settings["token"] = asyncio.run(awaited_text(declared.token_file))
+    publisher = sparmatch.AsyncPublisher(**settings)
+    serving.serve(create_app(publisher), host, port, lambda: keep_topics(publisher, declared.topics))

@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from sparmatch.cli import logs
 from sparmatch_common.errors import FormatError, InputError, LimitError
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.text import decode
@@ -24,7 +26,34 @@ Where = Annotated[
 SchemaFile = Annotated[Path, typer.Option(metavar="FILE", help="A schema in TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Host = Annotated[str, typer.Option(envvar="SPARMATCH_HOST", help="The address to listen on.")]
-Port = Annotated[int, typer.Option(min=0, max=65535, help="The port. 0 takes a free one.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, envvar="SPARMATCH_PORT", help="The port. 0 takes a free one.")]
+
+PadFile = Annotated[
+    Path | None, typer.Option("--pad", metavar="FILE", help="A one-time pad from the publisher.")
+]
+
+
+def _apply_settings_file(path: Path | None) -> Path | None:
+    """Before the other flags are read, so that they and the environment take precedence."""
+    if path is not None:
+        from sparmatch.daemons import SettingsFile
+
+        for name, value in SettingsFile.load(path).variables().items():
+            os.environ.setdefault(name, value)
+        logs.configure()
+    return path
+
+
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        envvar="SPARMATCH_CONFIG",
+        is_eager=True,
+        callback=_apply_settings_file,
+        help="A settings file in TOML.",
+    ),
+]
 
 Given = dict[str, Any]
 """The flags of one group that the user gave, by name."""

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from sparmatch_publisher.reports import TopicReport
     from sparmatch_subscriber.reports import SubscriptionReport
 
+_LOW_STOCK = 10
+
 commands = typer.Typer()
 
 
@@ -80,6 +82,19 @@ def _print_subscription(own: "SubscriptionReport") -> None:
         print(f"  pad: {_pad_left(own.pad_bytes, own.pad_messages)}")
     if own.parked:
         print(f"  ! {counted(own.parked, 'message')} parked. `sparmatch receive` decides them.")
+    elif own.stock is not None and own.stock < _LOW_STOCK and own.pad_messages is None:
+        print("  ! Stock is low, so new messages will be parked. `sparmatch receive` tops it up.")
+    if own.gap:
+        print(
+            f"  ! The latest gap: sequences {own.gap.first} to {own.gap.last} ({own.gap.reason}). "
+            "Any matches among them are lost here; ask the publisher if you need them."
+        )
+    if own.set_aside:
+        sequence, reason = list(own.set_aside.items())[-1]
+        print(
+            f"  ! {counted(len(own.set_aside), 'message')} set aside; the last is {sequence}, as "
+            f"{reason}. Mend the handler, then run `sparmatch receive --retry`."
+        )
     if own.mismatches:
         print(
             f"  ! {counted(own.mismatches, 'message')} delivered that the filter does not match, "

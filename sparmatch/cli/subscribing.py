@@ -4,7 +4,7 @@ import math
 import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,7 +13,10 @@ from sparmatch.cli.shared import (
     Given,
     Host,
     Name,
+    PadFile,
     Port,
+    Config,
+    flag_group,
     Where,
     plan_options,
     print_json,
@@ -23,11 +26,14 @@ from sparmatch.cli.shared import (
 )
 from sparmatch_common.errors import InputError
 
+if TYPE_CHECKING:
+    from sparmatch_subscriber.reports import Subscribed
+
 _PANEL = "Subscribe"
 _GAP_EXIT = 3
 
 commands = typer.Typer()
-daemon = typer.Typer(help="Run the subscriber as a REST service.", no_args_is_help=True)
+daemon = typer.Typer(help="Run the subscriber as a REST service.\n\nExample: sparmatch subscriber serve", no_args_is_help=True)
 commands.add_typer(daemon, name="subscriber", rich_help_panel=_PANEL)
 
 
@@ -40,9 +46,7 @@ def subscribe(
     ],
     name: Annotated[str, typer.Option(help="What to call the subscription in this home.")],
     where: Where,
-    pad: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A one-time pad from the publisher.")
-    ] = None,
+    pad: PadFile = None,
     *,
     options: Given,
     settings: Given,
@@ -54,16 +58,40 @@ def subscribe(
     line, where = text_or_file(invite), text_or_file(where)
     with sparmatch.Subscriber(**settings) as subscriber:
         made = subscriber.subscribe(line, name, where, pad=pad, **options)
+    say(f"Subscribed to {made.topic!r} as {name!r}, {_terms(made)}")
+
+
+@commands.command(rich_help_panel=_PANEL)
+@subscriber_settings
+@plan_options
+def change(name: Name, where: Where, pad: PadFile = None, *, options: Given, settings: Given) -> None:
+    """Give a subscription another filter, with no message missed or doubled.
+
+    Example: sparmatch change apple --where "symbol = 'AAPL' AND price > 300"
+    """
+    with sparmatch.Subscriber(**settings) as subscriber:
+        made = subscriber.change(name, text_or_file(where), pad=pad, **options)
+    say(f"Changed {name!r} for all that is published from now on, {_terms(made)}")
+
+
+def _terms(made: "Subscribed") -> str:
     own = f"{made.subscriber_bytes:,}" if made.subscriber_bytes else "nothing"
-    say(
-        f"Subscribed to {made.topic!r} as {name!r}, with the {made.protocol} protocol. "
-        f"Each message costs the publisher {made.publisher_bytes:,} bytes, "
-        f"and you {own}."
+    return (
+        f"with the {made.protocol} protocol. "
+        f"Each message costs the publisher {made.publisher_bytes:,} bytes, and you {own}."
     )
 
 
 @commands.command(rich_help_panel=_PANEL)
 @subscriber_settings
+@flag_group(
+    "destination",
+    "Handing on",
+    exec=(str, "Run this for each line, which is its standard input. No shell is used."),
+    attempts=(int, "How often the command may fail on a line before that is set aside: 5."),
+    save=(Path, "Write bodies to files in this folder, and put their paths in the lines."),
+    format=(str, "json (the default) or cloudevents."),
+)
 def receive(
     name: Name,
     count: Annotated[
@@ -80,7 +108,11 @@ def receive(
             help="Replay from a sequence, an ISO 8601 time, or a time ago such as 15m.",
         ),
     ] = None,
+    retry: Annotated[
+        bool, typer.Option("--retry", help="Hand on what was set aside, and nothing else.")
+    ] = False,
     *,
+    destination: Given,
     settings: Given,
 ) -> None:
     """Print the matching messages, one JSON object a line. Exits with 3 if there was a gap.
@@ -91,24 +123,28 @@ def receive(
 
     from sparmatch.cli.running import run_until_stopped
 
-    gaps, replay = 0, None if start is None else _when(start)
+    from sparmatch_subscriber.handing import Courier, Destination, Outcome
+
+    if destination.get("attempts", 1) < 1:
+        raise InputError("A line needs at least one attempt. Give --attempts 1 or more.")
+    outcome, replay = Outcome(), None if start is None else _when(start)
     if not drain and "SPARMATCH_PATIENCE" not in os.environ:
         settings.setdefault("patience", math.inf)  # A listener outlasts any outage.
 
     async def run() -> None:
-        nonlocal gaps
         async with (
             sparmatch.AsyncSubscriber(**settings) as subscriber,
-            aclosing(subscriber.receive(name, count=count, drain=drain, start=replay)) as items,
+            aclosing(Courier(subscriber, name, Destination(**destination), outcome)) as courier,
         ):
-            async for item in items:
-                print_json(item.to_dict())
-                gaps += isinstance(item, sparmatch.Gap)
+            if retry:
+                await courier.retry()
+            else:
+                await courier.carry(subscriber.receive(name, count=count, drain=drain, start=replay))
 
     finished = run_until_stopped(run())
-    if gaps:
+    if outcome.gaps:
         raise typer.Exit(_GAP_EXIT)
-    if not finished and (drain or count is not None):
+    if outcome.set_aside or (not finished and (drain or retry or count is not None)):
         raise typer.Exit(1)
 
 
@@ -141,12 +177,19 @@ def unsubscribe(name: Name, *, settings: Given) -> None:
 
 @daemon.command()
 @subscriber_settings
-def serve(host: Host = "127.0.0.1", port: Port = 8752, *, settings: Given) -> None:
+def serve(
+    config: Config = None, host: Host = "127.0.0.1", port: Port = 8752, *, settings: Given
+) -> None:
     """Serve matching records over HTTP, to callers with SPARMATCH_DAEMON_TOKEN.
 
-    Example: sparmatch subscriber serve --port 8752
+    Subscriptions in its settings file can go to a command or a signed webhook instead.
+
+    Example: sparmatch subscriber serve --config subscriber.toml
     """
+    from sparmatch.daemons import SettingsFile, keep_subscriptions
     from sparmatch_common.io import serving
     from sparmatch_subscriber.daemon import create_app
 
-    serving.serve(create_app(sparmatch.AsyncSubscriber(**settings)), host, port)
+    declared = (SettingsFile.load(config) if config else SettingsFile()).subscriptions
+    subscriber = sparmatch.AsyncSubscriber(**settings)
+    serving.serve(create_app(subscriber), host, port, lambda: keep_subscriptions(subscriber, declared))

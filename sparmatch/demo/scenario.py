@@ -1,7 +1,9 @@
 """What a demo publishes and subscribes to, and the stock ticker that it runs by default."""
 
 import random
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from sparmatch_common.schema import Schema
@@ -23,13 +25,17 @@ class Scenario:
     """What each subscriber adds to `subscribe`."""
 
 
+def ticks(seed: int | None = None) -> Iterator[Record]:
+    """Made-up trades, without end."""
+    rng = random.Random(seed)
+    cents = {"AAPL": 24_000, "MSFT": 41_000, "IBM": 18_000}
+    while True:
+        for symbol in rng.choices(list(cents), weights=[2, 1, 1], k=12):
+            price = (cents[symbol] + rng.randint(-2000, 2000)) / 100
+            yield {"symbol": symbol, "price": price, "volume": rng.randrange(5, 500) * 100}
+
+
 def ticker() -> Scenario:
     # Seeded, so that each subscriber always has matches and misses. The keys are new on every run.
-    rng = random.Random(3)
-    cents = {"AAPL": 24_000, "MSFT": 41_000, "IBM": 18_000}
-    records: list[Record] = []
-    for symbol in rng.choices(list(cents), weights=[2, 1, 1], k=12):
-        price = (cents[symbol] + rng.randint(-2000, 2000)) / 100
-        records.append({"symbol": symbol, "price": price, "volume": rng.randrange(5, 500) * 100})
     filters = {"alice": TICKER_FILTER, "bob": "volume >= 35000"}
-    return Scenario("ticker", Schema.load(TICKER_SCHEMA), records, filters)
+    return Scenario("ticker", Schema.load(TICKER_SCHEMA), list(islice(ticks(3), 12)), filters)

@@ -23,6 +23,8 @@ from sparmatch_subscriber.enrolling import enrol, pad_terms
 from sparmatch_subscriber.home import Home, name_taken
 from sparmatch_subscriber.items import Item, Message
 from sparmatch_subscriber.receiver import Receiver
+from sparmatch_subscriber.incidents import Incidents
+from sparmatch_subscriber.relay import Relay, drop
 from sparmatch_subscriber.reports import Subscribed, SubscriptionReport
 
 _POLL_SECONDS = 25.0
@@ -55,25 +57,49 @@ class AsyncSubscriber:
         The options are those of `explain`. `pad` is a file from the publisher's `create_pad`. The
         same call again changes nothing.
         """
-        parsed = Invite.from_line(invite)
-        exists = self._home.id_of(require_name(name, "subscription")) is not None
+        require_name(name, "subscription")
+        return await self._subscribe(Invite.from_line(invite), name, where, pad, options)
+
+    async def change(
+        self, /, name: str, where: str, *, pad: str | Path | None = None, **options: Any
+    ) -> Subscribed:
+        """Gives a subscription another filter, which decides every message published after this.
+
+        Earlier ones are still decided by the old filter, so none is missed or doubled. The protocol
+        stays unless one is named. Other options are not carried over.
+        """
+        old, coming = self.receiver(name).subscription, f"{name}/next"
+        if old.pad and pad is None:
+            raise InputError(f"{name!r} uses a pad, and each filter needs its own. Give a new one.")
+        if self._home.id_of(coming):  # An earlier change was cut short.
+            await drop(self._home, self._receiver(coming))
+        options.setdefault("protocol", old.shape.protocol)
+        made = await self._subscribe(old.invite, coming, where, pad, options)
+        self._home.replace(name, self._receiver(coming).id)
+        await self._receivers.pop(self.receiver(name).id).aclose()  # It has its old name.
+        return replace(made, name=name)
+
+    async def _subscribe(
+        self, invite: Invite, name: str, where: str, pad: str | Path | None, options: dict[str, Any]
+    ) -> Subscribed:
+        exists = self._home.id_of(name) is not None
         pad_file = None if pad is None else PadFile(Path(pad))
         if pad_file and options.get("protocol", "auto") == "auto":
             options["protocol"] = "group"
-        plan, head = await self._plan(parsed, where, Options.of(options))
+        plan, head = await self._plan(invite, where, Options.of(options))
         terms = pad_terms(pad_file, plan, head) if pad_file else None
         if exists:
-            known = self.receiver(name).subscription
+            known = self._receiver(name).subscription
             had = known.invite.id, known.where, known.shape, known.pad and known.pad.id
-            if had != (parsed.id, where, plan.engine.shape, terms and terms.id):
+            if had != (invite.id, where, plan.engine.shape, terms and terms.id):
                 raise name_taken(name)
         else:
-            identity = self._home.identity(parsed.id)
-            new = await to_thread(enrol, name, parsed, identity, where, plan, terms)
+            identity = self._home.identity(invite.id)
+            new = await to_thread(enrol, name, invite, identity, where, plan, terms)
             if pad_file:
                 await to_thread(self._home.adopt_pad, pad_file, new.id)
             await to_thread(self._home.add, new)
-        receiver = self.receiver(name)
+        receiver = self._receiver(name)
         try:
             status = await receiver.post()
         except (InputError, AccessError):
@@ -83,7 +109,7 @@ class AsyncSubscriber:
         with suppress(SparmatchError):  # Without stock, messages are parked and not lost.
             await receiver.top_up(status)
         sizes = plan.publisher_bytes, plan.subscriber_bytes
-        return Subscribed(name, parsed.topic, plan.protocol, *sizes)
+        return Subscribed(name, invite.topic, plan.protocol, *sizes)
 
     async def _plan(self, invite: Invite, where: str, options: Options) -> tuple[Plan, Head]:
         link = self._connections.link(invite.broker, invite.admission)
@@ -117,9 +143,9 @@ class AsyncSubscriber:
             require_whole("count", count, 0)
         if timeout is not None:
             require_seconds("timeout", timeout)
-        receiver = self.receiver(name)
-        handled = await _starting_after(receiver, start)
-        goal = (await receiver.status()).head.sequence if drain else None
+        relay = self._relay(name)
+        handled = await _starting_after(relay, start)
+        goal = (await relay.status()).head.sequence if drain else None
         left = float("inf") if count is None else count
         quiet_since = time.monotonic()
         try:
@@ -127,7 +153,7 @@ class AsyncSubscriber:
                 wait = _POLL_SECONDS
                 if timeout is not None:
                     wait = min(wait, max(0, quiet_since + timeout - time.monotonic()))
-                parcel = await receiver.poll(handled, wait, int(min(left, _PARCEL_MESSAGES)))
+                parcel = await relay.poll(handled, wait, int(min(left, _PARCEL_MESSAGES)))
                 for item in parcel.items:
                     if left == 0:
                         return
@@ -135,13 +161,13 @@ class AsyncSubscriber:
                     handled, quiet_since = item.last, time.monotonic()
                     left -= isinstance(item, Message)
                 idle, handled = parcel.through == handled and not parcel.items, parcel.through
-                await receiver.acknowledge(handled, more=True)
+                await relay.acknowledge(handled, more=True)
                 if idle and wait == 0 and parcel.status.decided >= parcel.status.head.sequence:
                     return
-            if drain and (status := await receiver.status()).ended and handled >= status.decided:
-                await receiver.poll(handled, 0, 1)  # Says why it ended.
+            if drain and (status := await relay.status()).ended and handled >= status.decided:
+                await relay.poll(handled, 0, 1)  # Says why it ended.
         finally:
-            await receiver.acknowledge(handled)
+            await relay.acknowledge(handled)
 
     async def fetch(
         self, name: str, *, wait: float = 0, limit: int = _PARCEL_MESSAGES, after: int | None = None
@@ -152,20 +178,20 @@ class AsyncSubscriber:
         require_whole("limit", limit, 1)
         if after is not None:
             require_whole("sequence", after, 0, MAX_SEQUENCE)
-        receiver = self.receiver(name)
-        progress = await receiver.progress()
+        relay = self._relay(name)
+        progress = await relay.progress()
         acknowledged = progress.acknowledged
         position = acknowledged if after is None else max(after, progress.start - 1)
         deadline = time.monotonic() + wait
         goal: int | None = None
         while True:
             left = max(0, deadline - time.monotonic())
-            parcel = await receiver.poll(position, min(left, _POLL_SECONDS), limit)
+            parcel = await relay.poll(position, min(left, _POLL_SECONDS), limit)
             if parcel.items:
                 return parcel.items
             if position == acknowledged:  # Only misses lie between, so nothing is skipped.
                 acknowledged = parcel.through
-                await receiver.acknowledge(acknowledged)
+                await relay.acknowledge(acknowledged)
             position = parcel.through
             goal = parcel.status.head.sequence if goal is None else goal
             if position >= goal and time.monotonic() >= deadline:
@@ -174,28 +200,32 @@ class AsyncSubscriber:
     async def ack(self, name: str, sequence: int) -> None:
         """Says that every item up to this sequence has been handled."""
         require_whole("sequence", sequence, 0, MAX_SEQUENCE)
-        await self.receiver(name).acknowledge(int(sequence))
+        await self._relay(name).acknowledge(int(sequence))
 
     async def unsubscribe(self, name: str) -> None:
         """Ends the subscription, and drops whatever has not been received."""
-        receiver = self.receiver(name)
-        with suppress(AccessError):  # The broker has never had it, or has forgotten it.
-            await receiver.end()
-        self._home.remove(receiver.id)
-        del self._receivers[name]
+        self.receiver(name)
+        coming = [f"{name}/next"] if self._home.id_of(f"{name}/next") else []
+        for stored in (*coming, *(stored for stored, _ in self._home.legs(name))):
+            await drop(self._home, self._receiver(stored))
+        self.incidents(name).clear()
 
     async def status(self) -> list[SubscriptionReport]:
         """How each subscription stands. A broker that is away is reported, not waited for."""
         return [await self._report(self.receiver(name)) for name in self.names()]
 
     async def _report(self, receiver: Receiver) -> SubscriptionReport:
-        own, progress = receiver.subscription, self._home.progress(receiver.id)
+        own = receiver.subscription
+        progress = self._home.progress(self._receiver(self._home.legs(own.name)[0][0]).id)
+        incidents = self.incidents(own.name)
         report = SubscriptionReport(
             name=own.name,
             topic=own.invite.topic,
             broker=receiver.link.address,
             protocol=own.shape.protocol,
             acknowledged=progress.acknowledged if progress else 0,
+            gap=incidents.latest_gap(),
+            set_aside=incidents.reasons(),
             mismatches=progress.mismatches if progress else 0,
         )
         try:
@@ -217,11 +247,19 @@ class AsyncSubscriber:
         return self._home.names()
 
     def receiver(self, name: str) -> Receiver:
-        known = self._receivers.get(require_name(name, "subscription"))
-        # Another process on this home may have given the name to a new subscription.
-        if known is None or known.id != self._home.id_of(name):
-            subscription = self._home.subscription(name)
-            known = self._receivers[name] = Receiver(self._home, subscription, self._connections)
+        return self._receiver(require_name(name, "subscription"))
+
+    def incidents(self, name: str) -> Incidents:
+        return Incidents(self._home.file, name)
+
+    def _relay(self, name: str) -> Relay:
+        return Relay(self._home, require_name(name, "subscription"), self._receiver)
+
+    def _receiver(self, stored: str) -> Receiver:
+        # By id, since another process on this home may give a name to a new subscription.
+        if (known := self._receivers.get(self._home.id_of(stored) or "")) is None:
+            known = Receiver(self._home, self._home.subscription(stored), self._connections)
+            self._receivers[known.id] = known
         return known
 
     async def aclose(self) -> None:
@@ -237,13 +275,13 @@ class AsyncSubscriber:
         await self.aclose()
 
 
-async def _starting_after(receiver: Receiver, start: int | datetime | None) -> int:
-    progress = await receiver.progress()
+async def _starting_after(relay: Relay, start: int | datetime | None) -> int:
+    progress = await relay.progress()
     if start is None:
         return progress.acknowledged
     if isinstance(start, datetime):
         time = start.replace(tzinfo=start.tzinfo or UTC).timestamp()
-        after = await receiver.position(max(0, time))
+        after = await relay.position(max(0, time))
     else:
         require_whole("start", start, 0, MAX_SEQUENCE)
         after = start - 1
@@ -257,6 +295,7 @@ class Subscriber(Blocking[AsyncSubscriber]):
         super().__init__(AsyncSubscriber(home, **settings))
 
     subscribe = blocking(AsyncSubscriber.subscribe)
+    change = blocking(AsyncSubscriber.change)
     fetch = blocking(AsyncSubscriber.fetch)
     ack = blocking(AsyncSubscriber.ack)
     unsubscribe = blocking(AsyncSubscriber.unsubscribe)

@@ -20,9 +20,7 @@ from sparmatch_subscriber.upkeep import keep_in_stock
 PathName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
 
-class NewSubscription(Model):
-    invite: str
-    name: Name
+class NewFilter(Model):
     where: str
     protocol: str = "auto"
     slots: int | None = None
@@ -32,6 +30,11 @@ class NewSubscription(Model):
     reveal: bool = False
     depth: int | None = None
     pad: str | None = Field(None, description="The path of a pad, on the daemon's machine.")
+
+
+class NewSubscription(NewFilter):
+    invite: str
+    name: Name
 
 
 class Messages(BaseModel):
@@ -65,6 +68,11 @@ def create_app(subscriber: AsyncSubscriber) -> FastAPI:
     async def subscribe(new: NewSubscription) -> Subscribed:
         """Subscribe. Every message that is published after the reply is matched."""
         return await subscriber.subscribe(**new.model_dump())
+
+    @router.put("/subscriptions/{name}/filter")
+    async def change_filter(name: PathName, new: NewFilter) -> Subscribed:
+        """Change the filter, with no message missed or doubled."""
+        return await subscriber.change(name, **new.model_dump(exclude_unset=True))
 
     @router.delete("/subscriptions/{name}", status_code=204)
     async def unsubscribe(name: PathName) -> None:

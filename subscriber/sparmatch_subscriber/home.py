@@ -34,6 +34,12 @@ _MIGRATIONS = [
         """CREATE TABLE progress (
             id TEXT PRIMARY KEY, start INTEGER NOT NULL, acknowledged INTEGER NOT NULL,
             mismatches INTEGER NOT NULL DEFAULT 0, last_mismatch INTEGER NOT NULL DEFAULT 0)""",
+        # A subscription that a change of filter has replaced, and the last sequence that it serves.
+        "CREATE TABLE replaced (id TEXT PRIMARY KEY, name TEXT NOT NULL, until INTEGER NOT NULL)",
+        "CREATE TABLE gaps (name TEXT PRIMARY KEY, line BLOB NOT NULL)",
+        """CREATE TABLE set_aside (
+            name TEXT, sequence INTEGER, reason TEXT NOT NULL, line BLOB NOT NULL,
+            PRIMARY KEY (name, sequence))""",
     ],
 ]
 
@@ -82,7 +88,34 @@ class Home:
         return Secret(self.file.read("SELECT key FROM identities WHERE invite = ?", invite)[0][0])
 
     def names(self) -> list[str]:
-        return [row[0] for row in self.file.read("SELECT name FROM subscriptions ORDER BY name")]
+        """A name with a slash is the home's own, for a filter that is coming or going."""
+        query = "SELECT name FROM subscriptions WHERE name NOT LIKE '%/%' ORDER BY name"
+        return [row[0] for row in self.file.read(query)]
+
+    def legs(self, name: str) -> list[tuple[str, int | None]]:
+        """The stored name and last sequence of each replaced subscription, then the current one."""
+        rows = self.file.read(
+            "SELECT s.name, until FROM subscriptions s LEFT JOIN replaced r USING (id) "
+            "WHERE ? IN (s.name, r.name) ORDER BY until IS NULL, r.rowid",
+            name,
+        )
+        return [(row[0], row[1]) for row in rows]
+
+    def replace(self, name: str, successor: str) -> None:
+        """Gives the name to a subscription that the broker has stored."""
+        with self.file.writing() as db:
+            old, new = self.id_of(name), self.progress(successor)
+            if old is None or new is None:
+                raise ConflictError(f"{name!r} was changed or unsubscribed meanwhile. See `status`.")
+            db.execute("INSERT INTO replaced VALUES (?, ?, ?)", (old, name, new.start - 1))
+            for id, stored in (old, f"{name}/{old}"), (successor, name):
+                db.execute("UPDATE subscriptions SET name = ? WHERE id = ?", (stored, id))
+            if handled := self.progress(old):
+                statement = "UPDATE progress SET acknowledged = max(acknowledged, ?) WHERE id = ?"
+                db.execute(statement, (handled.acknowledged, successor))
+
+    def holds(self, id: str) -> bool:
+        return bool(self.file.read("SELECT 1 FROM subscriptions WHERE id = ?", id))
 
     def id_of(self, name: str) -> str | None:
         rows = self.file.read("SELECT id FROM subscriptions WHERE name = ?", name)
@@ -149,7 +182,7 @@ class Home:
     def remove(self, id: str) -> None:
         self._pad_path(id).unlink(missing_ok=True)
         with self.file.writing() as db:
-            for table in ("subscriptions", "progress"):
+            for table in ("subscriptions", "progress", "replaced"):
                 db.execute(f"DELETE FROM {table} WHERE id = ?", (id,))
 
     def begin(self, id: str, start: int) -> None:

@@ -40,3 +40,10 @@ class Gap:
 
 
 Item = Message | Gap
+
+
+def item_from_dict(line: dict[str, Any]) -> Item:
+    if gap := line.get("gap"):
+        return Gap(line["topic"], gap["from"], gap["to"], gap["reason"])
+    body = base64.b64decode(line["body"]) if "body" in line else None
+    return Message(line["topic"], line["sequence"], line["record"], body)

@@ -29,6 +29,7 @@ _TELL_SECONDS = 1.0
 
 _REFUSALS: dict[RefusalReason, str] = {
     "revoked": "the publisher revoked its invite. Ask for a new one",
+    "deleted": "the publisher deleted its topic. Unsubscribe",
     "invite-taken": "another subscriber used its invite first. Ask for one of your own",
     "unreadable": "the publisher cannot open its request. Check that both run the same version of "
     "sparmatch, and ask for a new invite",
@@ -57,7 +58,7 @@ class Receiver:
         self.stockist = Stockist(home, subscription)
         self._stocking: asyncio.Task[None] | None = None
         self._verified: Head | None = None
-        self._decided = self._untold = 0
+        self.decided = self._untold = 0
         self._told_at = 0.0
 
     @cached_property
@@ -83,7 +84,7 @@ class Receiver:
         return progress
 
     def _require_own(self) -> None:
-        if self._home.id_of(self.subscription.name) != self.id:
+        if not self._home.holds(self.id):
             raise EndedError(
                 f"The subscription {self.subscription.name!r} has ended: it was unsubscribed. "
                 "Subscribe again."
@@ -171,11 +172,12 @@ class Receiver:
             if status.stock == stock:
                 raise BrokerError("The broker asks for shares and drops them. Tell its operator.")
 
-    async def acknowledge(self, sequence: int, *, more: bool = False) -> None:
-        """With `more` to follow, the broker is told only now and then."""
+    async def acknowledge(self, sequence: int, *, more: bool, known: bool) -> None:
+        """With `more` to follow, the broker is told only now and then. Unless the sequence is
+        `known` to be decided, the broker is asked first."""
         # First, so that a caller with nothing new to say never waits for the broker.
         if sequence > (await self.progress()).acknowledged:
-            if sequence > self._decided and sequence > (await self.status()).decided:
+            if not known and sequence > (await self.status()).decided:
                 raise InputError(
                     f"Sequence {sequence} has not been delivered yet. Acknowledge the sequence of "
                     "the last message that you handled."
@@ -210,9 +212,9 @@ class Receiver:
             raise self.link.unintelligible("a sequence that has not been published")
         if status.refusal:
             identity.verify_refusal(status.refusal)
-            if status.refusal.subject not in (self.id, self.subscription.invite.id):
+            if status.refusal.subject not in (self.id, self.subscription.invite.id, identity.id):
                 raise self.link.unintelligible("a refusal that was meant for someone else")
-        self._decided = max(self._decided, status.decided)
+        self.decided = max(self.decided, status.decided)
         return status
 
     async def aclose(self) -> None:

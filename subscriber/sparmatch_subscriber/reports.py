@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from sparmatch_subscriber.items import Gap
+
 
 @dataclass(frozen=True)
 class Subscribed:
@@ -21,6 +23,10 @@ class SubscriptionReport:
     broker: str
     protocol: str
     acknowledged: int
+    gap: Gap | None
+    """The latest one."""
+    set_aside: dict[int, str]
+    """Why a handler did not take each of these sequences."""
     mismatches: int
     """Messages that the broker delivered although they fail the filter."""
     head: int | None = None

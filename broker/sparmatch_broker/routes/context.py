@@ -19,7 +19,7 @@ class Broker:
         self.limits = limits
         self.waker = Waker()
         self.sweeper = Sweeper(database, limits)
-        self.metrics = Metrics()
+        self.metrics = Metrics(database)
 
 
 async def _broker(request: Request) -> Broker:

@@ -1,12 +1,16 @@
 """The routes for the operator."""
 
 from asyncio import to_thread
+from base64 import b64encode
+from hashlib import sha256
+from importlib.resources import files
 
 from fastapi import APIRouter, Depends
-from fastapi.responses import PlainTextResponse
+from fastapi.responses import HTMLResponse, PlainTextResponse
 
 from sparmatch_broker.routes.context import ThisBroker
-from sparmatch_broker.store import tokens
+from sparmatch_broker.store import overview, tokens
+from sparmatch_broker.store.overview import Overview
 from sparmatch_common.io.web import Bearer
 
 
@@ -15,7 +19,7 @@ async def _operator(broker: ThisBroker, token: Bearer) -> None:
 
 
 router = APIRouter(tags=["operator's token"], dependencies=[Depends(_operator)])
-public = APIRouter(tags=["health"])
+public = APIRouter(tags=["no token"])
 
 
 @public.get("/readyz")
@@ -28,4 +32,24 @@ async def readiness(broker: ThisBroker) -> dict[str, str]:
 @router.get("/metrics", response_class=PlainTextResponse)
 async def read_metrics(broker: ThisBroker) -> bytes:
     """Prometheus metrics."""
-    return broker.metrics.render()
+    return await to_thread(broker.metrics.render)
+
+
+@router.get("/v1/overview")
+async def read_overview(broker: ThisBroker) -> Overview:
+    """The topics and their subscriptions, as the console shows them."""
+    return await to_thread(overview.read, broker.database)
+
+
+@public.get("/console", response_class=HTMLResponse)
+async def console() -> HTMLResponse:
+    """A read-only page for the operator. It holds no data, and asks for the token."""
+    page = files("sparmatch_broker").joinpath("console.html").read_text(encoding="utf-8")
+
+    def allowed(tag: str) -> str:
+        text = page.partition(f"<{tag}>")[2].partition(f"</{tag}>")[0]
+        return f"{tag}-src 'sha256-{b64encode(sha256(text.encode()).digest()).decode()}'"
+
+    policy = "default-src 'none'; connect-src 'self'; img-src data:; frame-ancestors 'none'"
+    headers = {"Content-Security-Policy": f"{policy}; {allowed('script')}; {allowed('style')}"}
+    return HTMLResponse(page, headers=headers)

@@ -5,8 +5,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request
 
+from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
-from sparmatch_broker.store import batches, tokens, topics
+from sparmatch_broker.store import batches, retention, tokens, topics
 from sparmatch_common.io.web import Bearer
 from sparmatch_common.wire.batch import Batch
 from sparmatch_common.wire.messages import (
@@ -33,13 +34,22 @@ async def create_topic(
     broker: ThisBroker, owner: Owner, topic: PathId, new: NewTopic
 ) -> TopicState:
     """Register a topic. If it is already there, only a head that is not behind is taken."""
-    return await to_thread(topics.create, broker.database, broker.limits, owner, topic, new)
+    state = await to_thread(topics.create, broker.database, broker.limits, owner, topic, new)
+    events.note("topic_registered", topic=topic)
+    return state
 
 
 @router.get("")
 async def read_topic(broker: ThisBroker, owner: Owner, topic: PathId) -> TopicStatus:
     """The head, which tells a publisher whether its own state was rolled back."""
     return await to_thread(topics.status, broker.database, broker.limits, owner, topic)
+
+
+@router.delete("", status_code=204)
+async def delete_topic(broker: ThisBroker, owner: Owner, topic: PathId, refusal: Refusal) -> None:
+    """Remove the topic's messages and invites, and end its subscriptions with this refusal."""
+    await to_thread(retention.delete_topic, broker.database, owner, topic, refusal)
+    events.note("topic_deleted", topic=topic)
 
 
 @router.get("/roster")
@@ -60,6 +70,7 @@ async def add_invite(
 async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal: Refusal) -> None:
     """End the invite that the refusal names, and its subscriptions."""
     await to_thread(topics.revoke_invite, broker.database, owner, topic, refusal)
+    events.note("invite_revoked", topic=topic)
 
 
 @router.post("/batches", openapi_extra=FRAME_BODY)
@@ -78,7 +89,8 @@ async def submit_batch(
         state, stored = batches.accept(broker.database, owner, topic, batch)
         return state, len(batch.sizes) if stored else 0
 
-    state, count = await to_thread(accept)
+    with broker.metrics.batch_seconds.time():
+        state, count = await to_thread(accept)
     broker.metrics.received.inc(len(frame))
     broker.metrics.accepted.inc(count)
     broker.sweeper.grown(topic)

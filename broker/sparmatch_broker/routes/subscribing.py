@@ -7,6 +7,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 
+from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
 from sparmatch_broker.store import deliveries, stock, subscriptions
 from sparmatch_broker.store.deliveries import Delivery
@@ -51,6 +52,7 @@ async def subscribe(
     if len(new.share or b"") > (most := broker.limits.standing_bytes):
         raise LimitError(f"A standing share takes at most {most:,} bytes. Use a smaller filter.")
     id = await to_thread(subscriptions.create, broker.database, broker.limits, topic, token, new)
+    events.note("subscribed", topic=topic, subscription=id)
     return await to_thread(deliveries.status, broker.database, broker.limits, id)
 
 
@@ -72,6 +74,7 @@ async def read_subscription(
 async def unsubscribe(broker: ThisBroker, own: Own) -> None:
     """End the subscription, and drop what waits for it."""
     await to_thread(subscriptions.end, broker.database, own)
+    events.note("unsubscribed", topic=own.topic, subscription=own.id)
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)

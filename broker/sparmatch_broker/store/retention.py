@@ -3,6 +3,8 @@
 All of it goes by time and by bytes accepted, matched or not. So no verdict can show in a roster.
 """
 
+import time
+
 from sqlalchemy import Connection, exists, func, select
 
 from sparmatch_broker.store import subscriptions as subscription_store
@@ -11,6 +13,7 @@ from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.tables import decided, deposits, parked, payloads, subscriptions
 from sparmatch_broker.store.topics import Topic
 from sparmatch_common.limits import Limits
+from sparmatch_common.wire.messages import MAX_SEQUENCE, Refusal
 
 _PAGES_AT_ONCE = 512  # Keeps each transaction short.
 
@@ -18,6 +21,26 @@ _PAGES_AT_ONCE = 512  # Keeps each transaction short.
 def topic_ids(database: Database) -> list[str]:
     with database.reading() as db:
         return list(db.scalars(select(tables.topics.c.id)))
+
+
+def delete_topic(database: Database, owner: str, id: str, refusal: Refusal) -> None:
+    """Its row stays, with no owner, until its subscribers have had time to read the refusal."""
+    with database.writing(waking=id) as db:
+        topic = topics.find(db, id, owner=owner, lock=True)
+        ending = {"final": topic.head.sequence, "refusal": refusal.to_bytes()}
+        db.execute(subscriptions.update().where(topics.live(id)).values(ending))
+        _expire(db, topic, MAX_SEQUENCE, time.time())
+        for table in (tables.invites, tables.schemas):
+            db.execute(table.delete().where(table.c.topic == id))
+        gone = {"owner": topics.NOBODY, "name": "", "expired": topic.head.sequence}
+        db.execute(tables.topics.update().where(tables.topics.c.id == id).values(gone))
+        topics.renew_roster(db, id)
+        _forget_if_deleted(db, id)
+
+
+def _forget_if_deleted(db: Connection, id: str) -> None:
+    deleted = (tables.topics.c.id == id) & (tables.topics.c.owner == topics.NOBODY)
+    db.execute(tables.topics.delete().where(deleted, ~exists().where(subscriptions.c.topic == id)))
 
 
 def sweep(database: Database, limits: Limits, topic_id: str, now: float) -> bool:
@@ -37,6 +60,7 @@ def sweep(database: Database, limits: Limits, topic_id: str, now: float) -> bool
             _drop_oldest_parked(db, limits, id)
         for id in _idle(db, limits, topic, now):
             subscription_store.retire(db, topic, id, now)
+        _forget_if_deleted(db, topic_id)
     return True
 
 

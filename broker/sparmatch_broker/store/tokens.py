@@ -3,6 +3,7 @@
 import secrets
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from sqlalchemy import bindparam, func, select
@@ -10,6 +11,7 @@ from sqlalchemy import bindparam, func, select
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.tables import tokens
 from sparmatch_common.errors import AccessError, NotFoundError
+from sparmatch_common.io.files import write_once
 from sparmatch_common.wire.messages import require_name, token_digest
 
 Role = Literal["publisher", "operator"]
@@ -27,6 +29,14 @@ def issue(database: Database, name: str, role: Role) -> str:
     with database.writing() as db:
         db.execute(tokens.insert().values(created=time.time(), **row))
     return token
+
+
+def issue_to_file(database: Database, name: str, path: Path) -> None:
+    """A publisher's token, unless the file is there. Of replicas that race, one's token stays."""
+    if not path.exists():
+        token = issue(database, name, "publisher")
+        if write_once(path, token.encode()) != token.encode():
+            revoke(database, token_digest(token)[:_ID_DIGITS])
 
 
 @dataclass(frozen=True)

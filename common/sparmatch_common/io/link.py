@@ -38,6 +38,20 @@ _TIMEOUT_SECONDS = 60
 _PIECE_BYTES = 1 << 19
 
 
+def http_client(address: str, allow_http: bool, authority: Path | None) -> httpx.AsyncClient:
+    if _is_plain(checked_address(address)) and not (_is_loopback(address) or allow_http):
+        raise InputError(
+            f"{address} is plain HTTP to another machine, which shows the network what is sent. "
+            "Use an https:// address, or on a network that you trust, set SPARMATCH_ALLOW_HTTP=1."
+        )
+    return httpx.AsyncClient(
+        base_url=address,
+        verify=_trust(address, authority),
+        trust_env=not _is_loopback(address),
+        limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
+    )
+
+
 class Connections:
     """A client's connections, shared by all its topics or subscriptions."""
 
@@ -48,18 +62,7 @@ class Connections:
     def link(self, address: str, token: str) -> "Link":
         address = checked_address(self._settings.broker or address)
         if address not in self._clients:
-            if _is_plain(address) and not (_is_loopback(address) or self._settings.allow_http):
-                raise InputError(
-                    f"{address} is plain HTTP to another machine, which shows your token to the "
-                    "network. Use an https:// address, or on a network that you trust, set "
-                    "SPARMATCH_ALLOW_HTTP=1."
-                )
-            self._clients[address] = httpx.AsyncClient(
-                base_url=address,
-                verify=_trust(address, self._settings.ca),
-                trust_env=not _is_loopback(address),
-                limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
-            )
+            self._clients[address] = http_client(address, self._settings.allow_http, self._settings.ca)
         return Link(self._clients[address], address, token, self._settings.patience)
 
     async def aclose(self) -> None:

@@ -6,6 +6,7 @@ import signal
 import socket
 import ssl
 import sys
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from sparmatch_common.errors import InputError
+from sparmatch_common.io.web import running
 from sparmatch_common.limits import LIMITS
 
 log = logging.getLogger("sparmatch")
@@ -23,10 +25,27 @@ _GRACE_SECONDS = 10
 _IDLE_CONNECTION_SECONDS = 75  # Longer than a client keeps one, so the client closes first.
 
 
+Work = Callable[[], Awaitable[None]]
+"""Runs beside a server for as long as that does. If it fails, the server stops with its error."""
+
+
 class _Server(uvicorn.Server):
-    def __init__(self, app: FastAPI, config: uvicorn.Config) -> None:
+    def __init__(self, app: FastAPI, config: uvicorn.Config, work: Work | None) -> None:
         super().__init__(config)
         self._app = app
+        self._work = work
+        self.failure: BaseException | None = None
+
+    async def main_loop(self) -> None:
+        async with running(self._run_work()):
+            await super().main_loop()
+
+    async def _run_work(self) -> None:
+        try:
+            if self._work:
+                await self._work()
+        except Exception as error:
+            self.failure, self.should_exit = error, True
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.state.closing.set()
@@ -78,7 +97,7 @@ class Listener:
             signal.signal(stop, lambda *_: sys.exit(0))
         log.info("%s is listening on %s", title, self._address)
 
-    def serve(self, app: FastAPI, connections: int = LIMITS.connections) -> None:
+    def serve(self, app: FastAPI, connections: int = LIMITS.connections, work: Work | None = None) -> None:
         _allow_many_connections()
         config = uvicorn.Config(
             app,
@@ -92,14 +111,16 @@ class Listener:
             timeout_keep_alive=_IDLE_CONNECTION_SECONDS,
             timeout_graceful_shutdown=_GRACE_SECONDS,
         )
-        server = _Server(app, config)
+        server = _Server(app, config, work)
         # uvicorn raises the signal again after it has shut down. A clean stop should exit with 0.
         for stop in _STOP_SIGNALS:
             signal.signal(stop, server.handle_exit)
         server.run([self._socket])
+        if server.failure:
+            raise server.failure
 
 
-def serve(app: FastAPI, host: str, port: int) -> None:
+def serve(app: FastAPI, host: str, port: int, work: Work | None = None) -> None:
     listener = Listener(host, port)
     listener.announce(app.title)
-    listener.serve(app)
+    listener.serve(app, work=work)

@@ -59,7 +59,7 @@ def make_app(
     for kind in (SparmatchError, RequestValidationError, HTTPException, ClientDisconnect):
         app.add_exception_handler(kind, _answer_error)
 
-    @app.get("/healthz", summary="Say that the process is alive", tags=["health"])
+    @app.get("/healthz", summary="Say that the process is alive", tags=["no token"])
     async def health() -> dict[str, str]:
         return {"status": "ok"}
 

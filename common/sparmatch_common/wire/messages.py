@@ -27,6 +27,7 @@ Many = Annotated[tuple[_Item, ...], FailFast()]  # One error, not one for each b
 
 RefusalReason = Literal[
     "revoked",
+    "deleted",
     "invite-taken",
     "unreadable",
     "too-costly",
@@ -66,7 +67,7 @@ class Head(Model):
 
 
 class Refusal(Model):
-    """The publisher's signed word that it will not serve a subscription, or a whole invite."""
+    """The publisher's signed word that it will not serve a subscription, an invite or the topic."""
 
     subject: Id
     reason: RefusalReason

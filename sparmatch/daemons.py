@@ -1,0 +1,144 @@
+"""What a daemon's settings file declares, and the work that keeps it so.
+
+Paths in the file start from its folder. A file that it names may not exist yet, since the parties
+start in any order, so the work waits for it.
+"""
+
+import asyncio
+import logging
+import tomllib
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, ValidationError, ValidationInfo
+
+from sparmatch.demo.scenario import ticks
+from sparmatch_common.errors import ConflictError, InputError, SparmatchError
+from sparmatch_common.io.files import write_once
+from sparmatch_common.model import Model
+from sparmatch_common.schema import Schema
+from sparmatch_common.text import decode
+from sparmatch_publisher.client import AsyncPublisher
+from sparmatch_subscriber.client import AsyncSubscriber
+from sparmatch_subscriber.handing import Courier, Destination
+
+log = logging.getLogger("sparmatch")
+
+_RETRY_SECONDS = 1.0
+_TICK_SECONDS = 0.5
+
+
+def _placed(path: Path, info: ValidationInfo) -> Path:
+    return Path(str(info.context)) / path.expanduser()
+
+
+Placed = Annotated[Path, AfterValidator(_placed)]
+
+
+class DeclaredTopic(Model):
+    schema_file: Placed
+    invite_files: tuple[Placed, ...] = ()
+    """Each gets a new invite, unless it exists."""
+    demo_ticks: bool = False
+    """Publishes made-up stock ticks, for trying a deployment out."""
+
+
+class DeclaredSubscription(Destination):
+    invite_file: Placed
+    where: str
+    plan: dict[str, Any] = {}  # noqa: RUF012  pydantic copies it.
+    save: Placed | None = None
+    print: bool = False
+
+
+class SettingsFile(Model):
+    home: Placed | None = None
+    broker: str | None = None
+    ca: Placed | None = None
+    allow_http: bool | None = None
+    patience: float | None = None
+    daemon_token: str | None = None
+    host: str | None = None
+    port: int | None = None
+    log_format: str | None = None
+    token_file: Placed | None = None
+    topics: dict[str, DeclaredTopic] = {}  # noqa: RUF012
+    subscriptions: dict[str, DeclaredSubscription] = {}  # noqa: RUF012
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            table = tomllib.loads(decode(path.read_bytes()))
+            return cls.model_validate(table, context=path.absolute().parent)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}. Correct it.") from None
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"]))
+            raise InputError(f"In {path}, {place}: {first['msg']}. Correct it.") from None
+
+    def variables(self) -> dict[str, str]:
+        """The plain settings, as the SPARMATCH_* variables that would say the same."""
+        plain = self.model_dump(exclude={"token_file", "topics", "subscriptions"}, exclude_none=True)
+        return {f"SPARMATCH_{name.upper()}": str(value) for name, value in plain.items()}
+
+
+async def awaited_text(path: Path) -> str:
+    if not path.exists():
+        log.info("Waiting for %s.", path)
+    while not path.exists():
+        await asyncio.sleep(0.1)
+    return decode(path.read_bytes()).strip()
+
+
+async def keep_topics(publisher: AsyncPublisher, topics: dict[str, DeclaredTopic]) -> None:
+    schemas = {name: Schema.load(topic.schema_file) for name, topic in topics.items()}
+
+    async def keep(name: str) -> None:
+        await publisher.create_topic(name, schemas[name])
+        for path in topics[name].invite_files:
+            if not path.exists():
+                write_once(path, f"{await publisher.invite(name)}\n".encode())
+        for tick in ticks() if topics[name].demo_ticks else ():
+            await publisher.publish(name, tick)
+            await asyncio.sleep(_TICK_SECONDS)
+
+    await _persist(keep, list(topics))
+
+
+async def keep_subscriptions(
+    subscriber: AsyncSubscriber, subscriptions: dict[str, DeclaredSubscription]
+) -> None:
+    async def keep(name: str) -> None:
+        own = subscriptions[name]
+        try:
+            await subscriber.subscribe(await awaited_text(own.invite_file), name, own.where, **own.plan)
+        except ConflictError:
+            await subscriber.change(name, own.where, **own.plan)
+        if own.print or own.exec or own.webhook:
+            async with aclosing(Courier(subscriber, name, own)) as courier:
+                await courier.carry(subscriber.receive(name))
+
+    await _persist(keep, list(subscriptions))
+
+
+async def _persist(keep: Callable[[str], Awaitable[None]], names: list[str]) -> None:
+    """A mistake in the file ends the daemon. All else is tried again, for as long as it takes."""
+
+    async def one(name: str) -> None:
+        pause = _RETRY_SECONDS
+        while True:
+            try:
+                return await keep(name)
+            except InputError as error:
+                error.add_note(f"This concerns {name!r} in the settings file.")
+                raise
+            except SparmatchError as error:
+                log.warning("%r has a problem (%s). See `status`.", name, type(error).__name__)
+            await asyncio.sleep(pause := min(2 * pause, 30))
+
+    await asyncio.gather(*map(one, names))

@@ -1,0 +1,90 @@
+"""One name through its changes of filter.
+
+A new filter is a new subscription. The old one goes on serving the sequences before the new one's
+first, and both share one cursor. So each sequence is decided by exactly one of them.
+"""
+
+from asyncio import to_thread
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from sparmatch_common.errors import AccessError, EndedError
+from sparmatch_common.wire.messages import SubscriptionStatus
+from sparmatch_subscriber.home import Home, Progress
+from sparmatch_subscriber.inbox import Parcel
+from sparmatch_subscriber.incidents import Incidents
+from sparmatch_subscriber.items import Gap
+from sparmatch_subscriber.receiver import Receiver
+
+
+class Relay:
+    def __init__(self, home: Home, name: str, receiver: Callable[[str], Receiver]) -> None:
+        self._home = home
+        self._name = name
+        self._receiver = receiver
+        self._latest = receiver(name)
+
+    def _legs(self) -> list[tuple[Receiver, int | None]]:
+        """Each subscription with the last sequence that it serves, oldest first.
+
+        They are read each time, since another process may change the filter.
+        """
+        legs = [(self._receiver(stored), until) for stored, until in self._home.legs(self._name)]
+        topic = self._latest.subscription.invite.identity
+        if legs and legs[-1][0].subscription.invite.identity == topic:
+            self._latest = legs[-1][0]
+            return legs
+        return [(self._latest, None)]  # It was unsubscribed, which its receiver will say.
+
+    async def progress(self) -> Progress:
+        return await self._legs()[0][0].progress()
+
+    async def status(self) -> SubscriptionStatus:
+        return await self._legs()[-1][0].status()
+
+    async def position(self, time: float) -> int:
+        return await self._legs()[-1][0].position(time)
+
+    async def poll(self, after: int, wait: float, limit: int) -> Parcel:
+        leg, until = next(pair for pair in self._legs() if pair[1] is None or after < pair[1])
+        try:
+            parcel = await leg.poll(after, wait, limit)
+        except EndedError:
+            if until is None:
+                raise
+            gap = Gap(leg.subscription.invite.topic, after + 1, until, "ended")
+            parcel = Parcel([gap], until, await self.status(), [])
+        until = next((last for each, last in self._legs() if each.id == leg.id), until)
+        if until is not None and parcel.through > until:
+            parcel = _cut(parcel, max(after, until))
+        if gaps := [item for item in parcel.items if isinstance(item, Gap)]:
+            await to_thread(Incidents(self._home.file, self._name).note_gap, gaps[-1])
+        return parcel
+
+    async def acknowledge(self, sequence: int, *, more: bool = False) -> None:
+        legs = self._legs()
+        # An old subscription may have handed over a little past its last before it was replaced.
+        known = any(sequence <= leg.decided for leg, _ in legs)
+        # The newest first: an old one is dropped only when its successor knows how far it came.
+        for leg, until in reversed(legs):
+            if until is None or sequence < until:
+                await leg.acknowledge(sequence, more=more, known=known)
+            else:
+                await drop(self._home, leg)
+
+
+async def drop(home: Home, receiver: Receiver) -> None:
+    with suppress(AccessError):  # The broker has never had it, or has forgotten it.
+        await receiver.end()
+    home.remove(receiver.id)
+
+
+def _cut(parcel: Parcel, last: int) -> Parcel:
+    items = [item for item in parcel.items if item.last <= last]
+    items += [
+        replace(item, last=last)
+        for item in parcel.items
+        if isinstance(item, Gap) and item.first <= last < item.last
+    ]
+    return replace(parcel, items=items, through=last)
