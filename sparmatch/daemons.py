@@ -83,7 +83,9 @@ class SettingsFile(Model):
 
     def variables(self) -> dict[str, str]:
         """The plain settings, as the SPARMATCH_* variables that would say the same."""
-        plain = self.model_dump(exclude={"token_file", "topics", "subscriptions"}, exclude_none=True)
+        plain = self.model_dump(
+            exclude={"token_file", "topics", "subscriptions"}, exclude_none=True
+        )
         return {f"SPARMATCH_{name.upper()}": str(value) for name, value in plain.items()}
 
 
@@ -116,7 +118,9 @@ async def keep_subscriptions(
     async def keep(name: str) -> None:
         own = subscriptions[name]
         try:
-            await subscriber.subscribe(await awaited_text(own.invite_file), name, own.where, **own.plan)
+            await subscriber.subscribe(
+                await awaited_text(own.invite_file), name, own.where, **own.plan
+            )
         except ConflictError:
             await subscriber.change(name, own.where, **own.plan)
         if own.print or own.exec or own.webhook:

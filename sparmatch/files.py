@@ -73,6 +73,9 @@ def record_of(pairs: Iterable[str], schema: Schema, others: Record) -> Record:
     row = dict.fromkeys(schema.fields, "") | others | given
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows((row.keys(), row.values()))
-    data, dialect = io.BytesIO(text.getvalue().encode(errors="replace")), Dialect(delimiter=",", header_line=1)
+    data, dialect = (
+        io.BytesIO(text.getvalue().encode(errors="replace")),
+        Dialect(delimiter=",", header_line=1),
+    )
     with RecordSource(data, "the fields", schema, owned=True, dialect=dialect) as source:
         return next(iter(source))[0]

@@ -1,12 +1,21 @@
 """The command line. Commands import the heavy parts themselves, so that `--help` is quick."""
 
-import logging
 import sys
 from typing import Annotated
 
 import typer
 
-from sparmatch.cli import brokering, demo, housekeeping, logs, planning, publishing, status, subscribing, tuning
+from sparmatch.cli import (
+    brokering,
+    demo,
+    housekeeping,
+    logs,
+    planning,
+    publishing,
+    status,
+    subscribing,
+    tuning,
+)
 from sparmatch_common.errors import InputError, SparmatchError
 
 app = typer.Typer(

@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from sparmatch_broker.store.database import Database
 
 commands = typer.Typer()
-broker = typer.Typer(help="Run a broker, and give out its tokens.\n\nExample: sparmatch broker serve", no_args_is_help=True)
+broker = typer.Typer(
+    help="Run a broker, and give out its tokens.\n\nExample: sparmatch broker serve",
+    no_args_is_help=True,
+)
 commands.add_typer(broker, name="broker", rich_help_panel="Operate")
 
 Data = Annotated[
@@ -64,7 +67,9 @@ def serve(
     ] = None,
     token_file: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write a publisher's token here, unless the file exists."),
+        typer.Option(
+            metavar="FILE", help="Write a publisher's token here, unless the file exists."
+        ),
     ] = None,
 ) -> None:
     """Run the broker until it is stopped.

@@ -29,7 +29,9 @@ from sparmatch.cli.shared import (
 _PANEL = "Try"
 
 commands = typer.Typer()
-schemas = typer.Typer(help="Make schemas.\n\nExample: sparmatch schema infer quotes.csv", no_args_is_help=True)
+schemas = typer.Typer(
+    help="Make schemas.\n\nExample: sparmatch schema infer quotes.csv", no_args_is_help=True
+)
 commands.add_typer(schemas, name="schema", rich_help_panel=_PANEL)
 
 

@@ -36,10 +36,18 @@ if TYPE_CHECKING:
 _PANEL = "Publish"
 
 commands = typer.Typer()
-topics = typer.Typer(help="Make, list and delete topics.\n\nExample: sparmatch topic list", no_args_is_help=True)
-pads = typer.Typer(help="Make one-time pads, for perfect secrecy.\n\n"
-    "Example: sparmatch pad create ticker fund.pad --size 2GB", no_args_is_help=True)
-daemon = typer.Typer(help="Run the publisher as a REST service.\n\nExample: sparmatch publisher serve", no_args_is_help=True)
+topics = typer.Typer(
+    help="Make, list and delete topics.\n\nExample: sparmatch topic list", no_args_is_help=True
+)
+pads = typer.Typer(
+    help="Make one-time pads, for perfect secrecy.\n\n"
+    "Example: sparmatch pad create ticker fund.pad --size 2GB",
+    no_args_is_help=True,
+)
+daemon = typer.Typer(
+    help="Run the publisher as a REST service.\n\nExample: sparmatch publisher serve",
+    no_args_is_help=True,
+)
 commands.add_typer(topics, name="topic", rich_help_panel=_PANEL)
 commands.add_typer(pads, name="pad", rich_help_panel=_PANEL)
 commands.add_typer(daemon, name="publisher", rich_help_panel=_PANEL)
@@ -270,4 +278,6 @@ def serve(
     if declared.token_file and "token" not in settings and not os.environ.get("SPARMATCH_TOKEN"):
         settings["token"] = asyncio.run(awaited_text(declared.token_file))
     publisher = sparmatch.AsyncPublisher(**settings)
-    serving.serve(create_app(publisher), host, port, lambda: keep_topics(publisher, declared.topics))
+    serving.serve(
+        create_app(publisher), host, port, lambda: keep_topics(publisher, declared.topics)
+    )

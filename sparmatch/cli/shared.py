@@ -26,7 +26,10 @@ Where = Annotated[
 SchemaFile = Annotated[Path, typer.Option(metavar="FILE", help="A schema in TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Host = Annotated[str, typer.Option(envvar="SPARMATCH_HOST", help="The address to listen on.")]
-Port = Annotated[int, typer.Option(min=0, max=65535, envvar="SPARMATCH_PORT", help="The port. 0 takes a free one.")]
+Port = Annotated[
+    int,
+    typer.Option(min=0, max=65535, envvar="SPARMATCH_PORT", help="The port. 0 takes a free one."),
+]
 
 PadFile = Annotated[
     Path | None, typer.Option("--pad", metavar="FILE", help="A one-time pad from the publisher.")

@@ -10,16 +10,15 @@ import typer
 
 import sparmatch
 from sparmatch.cli.shared import (
+    Config,
     Given,
     Host,
     Name,
     PadFile,
     Port,
-    Config,
-    flag_group,
     Where,
+    flag_group,
     plan_options,
-    print_json,
     say,
     subscriber_settings,
     text_or_file,
@@ -33,7 +32,10 @@ _PANEL = "Subscribe"
 _GAP_EXIT = 3
 
 commands = typer.Typer()
-daemon = typer.Typer(help="Run the subscriber as a REST service.\n\nExample: sparmatch subscriber serve", no_args_is_help=True)
+daemon = typer.Typer(
+    help="Run the subscriber as a REST service.\n\nExample: sparmatch subscriber serve",
+    no_args_is_help=True,
+)
 commands.add_typer(daemon, name="subscriber", rich_help_panel=_PANEL)
 
 
@@ -64,7 +66,9 @@ def subscribe(
 @commands.command(rich_help_panel=_PANEL)
 @subscriber_settings
 @plan_options
-def change(name: Name, where: Where, pad: PadFile = None, *, options: Given, settings: Given) -> None:
+def change(
+    name: Name, where: Where, pad: PadFile = None, *, options: Given, settings: Given
+) -> None:
     """Give a subscription another filter, with no message missed or doubled.
 
     Example: sparmatch change apple --where "symbol = 'AAPL' AND price > 300"
@@ -122,7 +126,6 @@ def receive(
     from contextlib import aclosing
 
     from sparmatch.cli.running import run_until_stopped
-
     from sparmatch_subscriber.handing import Courier, Destination, Outcome
 
     if destination.get("attempts", 1) < 1:
@@ -139,7 +142,9 @@ def receive(
             if retry:
                 await courier.retry()
             else:
-                await courier.carry(subscriber.receive(name, count=count, drain=drain, start=replay))
+                await courier.carry(
+                    subscriber.receive(name, count=count, drain=drain, start=replay)
+                )
 
     finished = run_until_stopped(run())
     if outcome.gaps:
@@ -192,4 +197,6 @@ def serve(
 
     declared = (SettingsFile.load(config) if config else SettingsFile()).subscriptions
     subscriber = sparmatch.AsyncSubscriber(**settings)
-    serving.serve(create_app(subscriber), host, port, lambda: keep_subscriptions(subscriber, declared))
+    serving.serve(
+        create_app(subscriber), host, port, lambda: keep_subscriptions(subscriber, declared)
+    )

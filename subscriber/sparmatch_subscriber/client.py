@@ -21,9 +21,9 @@ from sparmatch_common.planning import Plan, make_plan
 from sparmatch_common.wire.messages import MAX_SEQUENCE, Admission, Head, require_name
 from sparmatch_subscriber.enrolling import enrol, pad_terms
 from sparmatch_subscriber.home import Home, name_taken
+from sparmatch_subscriber.incidents import Incidents
 from sparmatch_subscriber.items import Item, Message
 from sparmatch_subscriber.receiver import Receiver
-from sparmatch_subscriber.incidents import Incidents
 from sparmatch_subscriber.relay import Relay, drop
 from sparmatch_subscriber.reports import Subscribed, SubscriptionReport
 

@@ -40,7 +40,13 @@ class Outcome:
 
 
 class Courier:
-    def __init__(self, subscriber: AsyncSubscriber, name: str, to: Destination, outcome: Outcome | None = None) -> None:
+    def __init__(
+        self,
+        subscriber: AsyncSubscriber,
+        name: str,
+        to: Destination,
+        outcome: Outcome | None = None,
+    ) -> None:
         self.outcome = outcome or Outcome()
         invite = subscriber.receiver(name).subscription.invite
         self._presenter = Presenter(invite, to.format, to.save)

@@ -56,7 +56,9 @@ class Command(Handler):
 
     async def handle(self, id: str, line: bytes) -> None:
         try:
-            child = await asyncio.create_subprocess_exec(*self._words, stdin=asyncio.subprocess.PIPE)
+            child = await asyncio.create_subprocess_exec(
+                *self._words, stdin=asyncio.subprocess.PIPE
+            )
         except OSError as error:
             raise HandlerError(f"the command did not start ({error.strerror})") from None
         try:
@@ -81,8 +83,8 @@ class Webhook(Handler):
             self._key = b""
         if len(self._key) < _LEAST_KEY_BYTES:
             raise InputError(
-                f"A webhook needs a secret of {_LEAST_KEY_BYTES} bytes or more, in base64. Make one "
-                "with `openssl rand -base64 32`, and give it to both sides."
+                f"A webhook needs a secret of {_LEAST_KEY_BYTES} bytes or more, in base64. Make "
+                "one with `openssl rand -base64 32`, and give it to both sides."
             )
         self._url = url
         self._media_type = media_type

@@ -106,7 +106,9 @@ class Home:
         with self.file.writing() as db:
             old, new = self.id_of(name), self.progress(successor)
             if old is None or new is None:
-                raise ConflictError(f"{name!r} was changed or unsubscribed meanwhile. See `status`.")
+                raise ConflictError(
+                    f"{name!r} was changed or unsubscribed meanwhile. See `status`."
+                )
             db.execute("INSERT INTO replaced VALUES (?, ?, ?)", (old, name, new.start - 1))
             for id, stored in (old, f"{name}/{old}"), (successor, name):
                 db.execute("UPDATE subscriptions SET name = ? WHERE id = ?", (stored, id))

@@ -1,7 +1,5 @@
 """What `status` must show afterwards: the latest gap, and what a handler would not take."""
 
-from dataclasses import dataclass
-
 from sparmatch_common import jsonio
 from sparmatch_common.io.state import StateFile
 from sparmatch_subscriber.items import Gap, Item, item_from_dict

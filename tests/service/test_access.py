@@ -16,9 +16,10 @@ from tests.support.parties import NAME, TOPIC, Parties, levels, levels_of
 from tests.support.servers import Server, problem
 
 TOPICS, SUBSCRIPTIONS = "/v1/topics/{topic}", "/v1/subscriptions/{subscription}"
-OPEN = {"GET /healthz", "GET /readyz"}
+OPEN = {"GET /healthz", "GET /readyz", "GET /console"}
 ALLOWED = {
     "GET /metrics": "operator",
+    "GET /v1/overview": "operator",
     f"GET {TOPICS}/schema": "admission",
     f"POST {TOPICS}/subscriptions": "admission",
     f"GET {SUBSCRIPTIONS}": "subscription",
@@ -33,6 +34,7 @@ ALLOWED = {
     f"PUT {TOPICS}/invites/{{invite}}": "publisher",
     f"POST {TOPICS}/batches": "publisher",
     f"POST {TOPICS}/revocations": "publisher",
+    f"DELETE {TOPICS}": "publisher",
 }
 
 
@@ -60,6 +62,7 @@ def test_every_route_of_the_broker_admits_one_role_and_no_other_tenant(broker, p
         feed.publish(levels(101))
         follower.drain()
         bodies = {call.route: call.request for call in proxy.calls} | bodies
+    bodies["DELETE topics"] = bodies["POST revocations"]
     own, their_feed = follower.stored(), parties.feed()
     theirs = parties.follower(their_feed).stored()
     ids = {"topic": own.invite.identity.id, "subscription": own.id, "invite": own.invite.id}

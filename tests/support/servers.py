@@ -59,7 +59,7 @@ class Server(Reachable):
 
         def logged():
             assert self._process.running, self._process.err
-            return re.search(r"listening on (http://127\.0\.0\.1:(\d+))\n", self._process.err)
+            return re.search(r"listening on (http://127\.0\.0\.1:(\d+))\D", self._process.err)
 
         if self._address is None:
             self._address, self._port = eventually(logged).groups()

@@ -39,7 +39,9 @@ class Overview(Model):
 
 def read(database: Database) -> Overview:
     with database.reading() as db:
-        rows = db.execute(select(topics).where(topics.c.owner != NOBODY).order_by(topics.c.name, topics.c.id)).all()
+        rows = db.execute(
+            select(topics).where(topics.c.owner != NOBODY).order_by(topics.c.name, topics.c.id)
+        ).all()
         return Overview(topics=[_topic(db, row) for row in rows], share=_sample(db))
 
 
@@ -51,7 +53,9 @@ def _topic(db: Connection, topic: Any) -> TopicOverview:
     waiting = select(func.min(parked.c.first)).where(parked.c.subscription == own)
     query = (
         select(own, subscriptions.c.shape, subscriptions.c.acknowledged)
-        .add_columns(requests.c.standing.is_(None), stocked.scalar_subquery(), waiting.scalar_subquery())
+        .add_columns(
+            requests.c.standing.is_(None), stocked.scalar_subquery(), waiting.scalar_subquery()
+        )
         .join(requests, requests.c.subscription == own)
         .where(subscriptions.c.topic == topic.id, subscriptions.c.final.is_(None))
         .order_by(subscriptions.c.created)

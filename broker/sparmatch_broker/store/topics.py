@@ -91,8 +91,10 @@ def create(database: Database, limits: Limits, owner: str, id: str, new: NewTopi
             db.execute(schemas.insert().values(topic=id, sealed=new.sealed_schema))
             renew_roster(db, id)
         elif holder != owner:
-            raise ConflictError("This topic was deleted, or made under another name's token. "
-                "Use that token, or make a new topic.")
+            raise ConflictError(
+                "This topic was deleted, or made under another name's token. "
+                "Use that token, or make a new topic."
+            )
         elif new.head.sequence >= find(db, id, lock=True).head.sequence:
             db.execute(topics.update().where(topics.c.id == id).values(head=new.head.to_bytes()))
         return find(db, id).state

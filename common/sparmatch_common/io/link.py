@@ -62,7 +62,9 @@ class Connections:
     def link(self, address: str, token: str) -> "Link":
         address = checked_address(self._settings.broker or address)
         if address not in self._clients:
-            self._clients[address] = http_client(address, self._settings.allow_http, self._settings.ca)
+            self._clients[address] = http_client(
+                address, self._settings.allow_http, self._settings.ca
+            )
         return Link(self._clients[address], address, token, self._settings.patience)
 
     async def aclose(self) -> None:

@@ -97,7 +97,9 @@ class Listener:
             signal.signal(stop, lambda *_: sys.exit(0))
         log.info("%s is listening on %s", title, self._address)
 
-    def serve(self, app: FastAPI, connections: int = LIMITS.connections, work: Work | None = None) -> None:
+    def serve(
+        self, app: FastAPI, connections: int = LIMITS.connections, work: Work | None = None
+    ) -> None:
         _allow_many_connections()
         config = uvicorn.Config(
             app,
