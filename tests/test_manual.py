@@ -1,0 +1,102 @@
+"""The commands of the README and the tutorial, run as typed, and the examples."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.commands import PATIENCE
+from tests.support.postgres import free_port
+
+ROOT = Path(__file__).parents[1]
+_BLOCK = re.compile(r"^## Terminal (\d)|^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page, *languages):
+    found = _BLOCK.findall((ROOT / page).read_text())
+    return [text for _, language, text in found if language in languages]
+
+
+@pytest.fixture
+def shell(cli, tmp_path):
+    """Runs a script where a clone would be. Only the broker's port differs from the default."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    port = free_port()
+    environment = cli.environment(broker=f"http://127.0.0.1:{port}", port=port)
+    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
+
+    def run(script):
+        with subprocess.Popen(
+            ["bash", "-euo", "pipefail", "-c", script],
+            cwd=tmp_path,
+            env=environment | {"TMPDIR": str(tmp_path)},
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        ) as child:
+            try:
+                out, _ = child.communicate(timeout=3 * PATIENCE)
+            finally:
+                if child.poll() is None:
+                    os.killpg(child.pid, signal.SIGKILL)
+        assert child.returncode == 0
+        return out
+
+    return lambda script: run(f"trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}")
+
+
+def test_the_readme(shell):
+    # Setting up is the Makefile's and pip's job, and the demo has tests of its own.
+    typed = [text for text in blocks("README.md", "sh") if not re.match("make |pip |docker ", text)]
+    printed = shell("\n".join(typed))
+    assert len(typed) == 2 and all(text in printed for text in blocks("README.md", "json"))
+
+
+def test_the_tutorial(shell):
+    """Each terminal keeps its own folder and variables."""
+    script, terminal = [], ""
+    for heading, language, text in _BLOCK.findall((ROOT / "docs/tutorial.md").read_text()):
+        terminal = heading or terminal
+        if language == "sh" and terminal == "1":
+            *before, server = text.splitlines()
+            script.append(f"({'; '.join(before)}); (cd tutorial; exec {server}) &")
+        elif language == "sh":
+            state = f'"$TMPDIR/terminal-{terminal}"'
+            save = f'{{ export -p; echo "cd $(printf %q "$PWD")"; }} > {state}'
+            script.append(f"([ ! -e {state} ] || . {state}; eval {shlex.quote(text)}; {save})")
+    printed = shell("\n".join(script))
+    shown = blocks("docs/tutorial.md", "json", "text")
+    assert len(shown) == 2 and all(text in printed for text in shown)
+
+
+def test_the_python_page():
+    (example,) = blocks("docs/python.md", "python")
+    exec(example, {})  # It asserts what it says.
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("ticker", "2 {'symbol': 'AAPL', 'price': 241.42, 'volume': 20400}\n"),
+        ("mail_relay", "support: My order is late\nlegal: Notice of hearing\n"),
+        ("reports", "Fuel invoices: The text of Fuel invoices.\n"),
+    ],
+)
+def test_the_examples(cli, broker, name, printed):
+    environment = cli.environment(broker=broker.address, token=broker.token())
+    command = [sys.executable, ROOT / "examples" / f"{name}.py"]
+    assert subprocess.check_output(command, env=environment, text=True, timeout=PATIENCE) == printed
+
+
+@pytest.mark.parametrize(
+    "page", sorted(ROOT.glob("*.md")) + sorted(ROOT.glob("docs/*.md")), ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
