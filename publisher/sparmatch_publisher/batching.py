@@ -16,7 +16,8 @@ from sparmatch_publisher.roster import Audience, Member
 from sparmatch_publisher.runs import CIPHERING
 
 _USUAL_BYTES = 15 * MIB
-_LEAST_MESSAGES = 8
+_MOST_BYTES = 96 * MIB
+_LEAST_MESSAGES = 16
 """Each subscription has a cost for each batch, so with many a batch grows past the usual."""
 
 
@@ -91,7 +92,7 @@ def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalRe
 
 def _count(audience: Audience, limits: BatchLimits, frozen: Frozen, start: int) -> int:
     each = audience.bytes_per_message + 4
-    wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, 64 * MIB))
+    wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, _MOST_BYTES))
     room = min(wanted, limits.batch_bytes - audience.bytes_per_batch)
     count = 0
     for payload in frozen.run.payloads[start : start + limits.batch_messages]:
