@@ -160,6 +160,9 @@ class Link:
         try:
             async with aclosing(await self._client.send(request, stream=True)) as response:
                 body = await self._read(response)
+            # httpx's stream points back at its response. Until the cycle collector came by, that
+            # would keep the request's body, which can be a whole batch.
+            response.stream = httpx.ByteStream(b"")
         except httpx.RequestError as error:
             if why := _rejected_certificate(error):
                 raise BrokerError(
