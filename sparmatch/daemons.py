@@ -18,6 +18,7 @@ from sparmatch.demo.scenario import ticks
 from sparmatch_common.errors import ConflictError, InputError, SparmatchError
 from sparmatch_common.io.files import write_once
 from sparmatch_common.model import Model
+from sparmatch_common.pairing.invite import Invite
 from sparmatch_common.schema import Schema
 from sparmatch_common.text import decode
 from sparmatch_publisher.client import AsyncPublisher
@@ -117,11 +118,15 @@ async def keep_subscriptions(
 ) -> None:
     async def keep(name: str) -> None:
         own = subscriptions[name]
+        invite = await awaited_text(own.invite_file)
         try:
-            await subscriber.subscribe(
-                await awaited_text(own.invite_file), name, own.where, **own.plan
-            )
+            await subscriber.subscribe(invite, name, own.where, **own.plan)
         except ConflictError:
+            if subscriber.receiver(name).subscription.invite.id != Invite.from_line(invite).id:
+                raise InputError(
+                    f"The subscription {name!r} was made with another invite than the one in "
+                    f"{own.invite_file}. Unsubscribe it first, or give the new one another name."
+                ) from None
             await subscriber.change(name, own.where, **own.plan)
         if own.print or own.exec or own.webhook:
             async with aclosing(Courier(subscriber, name, own)) as courier:

@@ -62,9 +62,9 @@ class Sender:
         await self.link.send("POST", f"{self._path}/revocations", refusal)
 
     async def delete(self) -> None:
-        with suppress(NotFoundError):
-            refusal = self.topic.keys.refusal(self.topic.id, "deleted")
-            await self.link.send("DELETE", self._path, refusal)
+        await self.link.send(
+            "DELETE", self._path, self.topic.keys.refusal(self.topic.id, "deleted")
+        )
 
     async def status(self, link: Link) -> TopicStatus:
         status = await link.ask(TopicStatus, "GET", self._path)

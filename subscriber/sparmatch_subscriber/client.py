@@ -2,8 +2,8 @@
 
 import time
 from asyncio import to_thread
-from collections.abc import AsyncGenerator, Generator
-from contextlib import suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Generator
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, Self
 from sparmatch_common.errors import AccessError, InputError, SparmatchError
 from sparmatch_common.io.arguments import require_seconds, require_whole
 from sparmatch_common.io.blocking import Blocking, blocking
+from sparmatch_common.io.files import Turn
 from sparmatch_common.io.link import Connections
 from sparmatch_common.io.padfile import PadFile
 from sparmatch_common.io.settings import Settings
@@ -68,16 +69,24 @@ class AsyncSubscriber:
         Earlier ones are still decided by the old filter, so none is missed or doubled. The protocol
         stays unless one is named. Other options are not carried over.
         """
-        old, coming = self.receiver(name).subscription, f"{name}/next"
-        if old.pad and pad is None:
-            raise InputError(f"{name!r} uses a pad, and each filter needs its own. Give a new one.")
-        if self._home.id_of(coming):  # An earlier change was cut short.
-            await drop(self._home, self._receiver(coming))
-        options.setdefault("protocol", old.shape.protocol)
-        made = await self._subscribe(old.invite, coming, where, pad, options)
-        self._home.replace(name, self._receiver(coming).id)
-        await self._receivers.pop(self.receiver(name).id).aclose()  # It has its old name.
+        async with self._renaming():
+            old, coming = self.receiver(name).subscription, f"{name}/next"
+            if old.pad and pad is None:
+                raise InputError(f"{name!r} uses a pad, and each filter needs its own. Give one.")
+            if self._home.id_of(coming):  # An earlier change was cut short.
+                await drop(self._home, self._receiver(coming))
+            options.setdefault("protocol", old.shape.protocol)
+            made = await self._subscribe(old.invite, coming, where, pad, options)
+            self._home.replace(name, self._receiver(coming).id)
+            await self._receivers.pop(self.receiver(name).id).aclose()  # It has its old name.
         return replace(made, name=name)
+
+    @asynccontextmanager
+    async def _renaming(self) -> AsyncIterator[None]:
+        """One change or removal at a time, among all the processes on this home."""
+        with closing(Turn(self._home.folder / "names.lock")) as turn:
+            async with turn.taken():
+                yield
 
     async def _subscribe(
         self, invite: Invite, name: str, where: str, pad: str | Path | None, options: dict[str, Any]
@@ -204,11 +213,12 @@ class AsyncSubscriber:
 
     async def unsubscribe(self, name: str) -> None:
         """Ends the subscription, and drops whatever has not been received."""
-        self.receiver(name)
-        coming = [f"{name}/next"] if self._home.id_of(f"{name}/next") else []
-        for stored in (*coming, *(stored for stored, _ in self._home.legs(name))):
-            await drop(self._home, self._receiver(stored))
-        self.incidents(name).clear()
+        async with self._renaming():
+            self.receiver(name)
+            coming = [f"{name}/next"] if self._home.id_of(f"{name}/next") else []
+            for stored in (*coming, *(stored for stored, _ in self._home.legs(name))):
+                await drop(self._home, self._receiver(stored))
+            self.incidents(name).clear()
 
     async def status(self) -> list[SubscriptionReport]:
         """How each subscription stands. A broker that is away is reported, not waited for."""

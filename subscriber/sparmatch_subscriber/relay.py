@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from sparmatch_common.errors import AccessError, EndedError
+from sparmatch_common.errors import AccessError, EndedError, UnavailableError
 from sparmatch_common.wire.messages import SubscriptionStatus
 from sparmatch_subscriber.home import Home, Progress
 from sparmatch_subscriber.inbox import Parcel
@@ -30,7 +30,9 @@ class Relay:
 
         They are read each time, since another process may change the filter.
         """
-        legs = [(self._receiver(stored), until) for stored, until in self._home.legs(self._name)]
+        named = None
+        while named != (named := self._home.legs(self._name)):  # A change moves the names.
+            legs = [(self._receiver(stored), until) for stored, until in named]
         topic = self._latest.subscription.invite.identity
         if legs and legs[-1][0].subscription.invite.identity == topic:
             self._latest = legs[-1][0]
@@ -71,7 +73,9 @@ class Relay:
             if until is None or sequence < until:
                 await leg.acknowledge(sequence, more=more, known=known)
             else:
-                await drop(self._home, leg)
+                await to_thread(self._home.acknowledge, leg.id, sequence)
+                with suppress(UnavailableError):  # The next acknowledgement tries again.
+                    await drop(self._home, leg)
 
 
 async def drop(home: Home, receiver: Receiver) -> None:

@@ -126,3 +126,13 @@ def test_a_mistake_in_the_settings_file_stops_the_daemon(cli, feed, tmp_path):
         settings.write_text(text)
         outcome = cli.start("subscriber", "serve", "--port", 0, "--config", settings).finish()
         assert outcome.code == 2 and said in outcome.err and "Traceback" not in outcome.err
+
+
+def test_the_daemon_does_not_take_one_invite_for_another(cli, feed, follower, tmp_path):
+    (tmp_path / "invite").write_text(feed.invite())
+    (settings := tmp_path / "settings.toml").write_text(
+        f'[subscriptions.{NAME}]\ninvite_file = "invite"\nwhere = "level > 1"'
+    )
+    command = "subscriber", "serve", "--port", 0, "--config", settings
+    outcome = cli.start(*command, home=follower.home).finish()
+    assert outcome.code == 2 and "another invite" in outcome.err

@@ -1,6 +1,7 @@
 """Listing, deleting, changing a filter, and what `status` and `--help` say."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import typer
@@ -77,3 +78,19 @@ def commands(command, path=()):
 def test_every_help_has_an_example(cli, path):
     shown = cli.run(*path, "--help").ok().out
     assert f"sparmatch {' '.join(path)}" in shown.partition("Example:")[2]
+
+
+def test_changes_that_overlap_take_turns(parties, feed, follower):
+    clients = [parties.subscriber(follower.home) for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda client: client.change(NAME, "level < 10"), clients))
+    feed.publish(levels(101, 2))
+    assert levels_of(follower.drain()) == [2]
+    assert feed.report().subscriptions == 1
+
+
+def test_another_names_token_deletes_nothing(cli, broker, feed, follower):
+    other = broker.token()
+    assert cli.run("topic", "delete", "feed", "--yes", home=feed.home, token=other).code
+    feed.publish(levels(101))
+    assert levels_of(follower.drain()) == [101]
