@@ -74,7 +74,7 @@ def commands(command, path=()):
         yield from commands(child, (*path, name))
 
 
-@pytest.mark.parametrize("path", commands(typer.main.get_command(app)), ids=" ".join)
+@pytest.mark.parametrize("path", [*commands(typer.main.get_command(app))], ids=" ".join)
 def test_every_help_has_an_example(cli, path):
     shown = cli.run(*path, "--help").ok().out
     assert f"sparmatch {' '.join(path)}" in shown.partition("Example:")[2]
