@@ -32,7 +32,7 @@ _CHECKS = [
     checks.response_headers_conformance,
     checks.response_schema_conformance,
 ]
-_ENDING = "revoke", "revoke_invite", "unsubscribe"
+_ENDING = {"revoke": 1, "revoke_invite": 1, "unsubscribe": 1, "delete_topic": 2}
 _TOKEN = "the-daemons-token"
 
 schemathesis.serializer.alias(frames.MEDIA_TYPE, "application/octet-stream")
@@ -84,7 +84,7 @@ class BrokerApi(Api):
             share = model.share and base64.b64encode(model.share).decode()
             new = {"request": rng.randbytes(8).hex(), "token": "0" * 64, "share": share}
             return {**new, "shape": model.shape.to_dict()}
-        if name == "revoke_invite":
+        if name in ("revoke_invite", "delete_topic"):
             return {"subject": self._own.invite.id, "reason": "revoked", "signature": ""}
         if name == "deposit_shares":
             head = self._read("subscription", "subscriptions/{subscription}")["head"]
@@ -134,7 +134,7 @@ class SubscriberApi(Api):
     def body(self, name, rng):
         if name == "subscribe":
             return {"invite": self._invite, "name": rng.randbytes(8).hex(), "where": "level > 99"}
-        return {"sequence": 0} if name == "acknowledge" else None
+        return {"acknowledge": {"sequence": 0}, "change_filter": {"where": "level < 9"}}.get(name)
 
 
 @contextmanager
@@ -161,7 +161,7 @@ def one_round(api, seed, examples):
     operations = [result.ok() for result in schema.get_all_operations()]
     rng, replies = random.Random(seed), Counter()
     rng.shuffle(operations)
-    operations.sort(key=lambda operation: _name(operation) in _ENDING)
+    operations.sort(key=lambda operation: _ENDING.get(_name(operation), 0))
     with requests.Session() as session:
         session.trust_env = False
         for operation in operations:

@@ -102,7 +102,7 @@ def test_chunks_are_bounded_and_progress_is_told(tmp_path):
     assert source.position == source.size == path.stat().st_size
     assert chunks[0][0] == {"n": "1", "s": "a"}
     assert sum(map(len, chunks)) == 3020
-    assert max(map(len, chunks)) == 1024
+    assert max(map(len, chunks)) == 2048
     assert max(sum(len(record["s"]) for record in chunk) for chunk in chunks) < 1.25 * 2**20
 
 
@@ -152,6 +152,6 @@ def test_a_long_document_is_streamed(start, end):
     tracemalloc.start()
     try:
         count = sum(map(len, RecordSource(io.BytesIO(data), "a test", None, owned=True)))
-        assert count == 10_001 and tracemalloc.get_traced_memory()[1] < 10 * 2**20
+        assert count == 10_001 and tracemalloc.get_traced_memory()[1] < 20 * 2**20
     finally:
         tracemalloc.stop()

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -71,7 +72,13 @@ def test_through_the_commands(cli, private_parties, shared, flights, cases):
     private_parties.feed(SCHEMA, planted)
     assert broker.holds([*needles, "is listening"]) == {planted, "is listening"}
     broker.stop()
-    assert broker.log.read_text() == f"The sparmatch broker is listening on {broker.address}\n"
+    first, *events = broker.log.read_text().splitlines()
+    assert first == f"The sparmatch broker is listening on {broker.address}"
+    assert [re.sub("[0-9a-f]{32}", "ID", event) for event in events] == [
+        "Topic registered: topic ID",
+        *["Subscribed: topic ID, subscription ID"] * len(cases),
+        "Topic registered: topic ID",
+    ]
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")

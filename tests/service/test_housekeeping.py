@@ -1,13 +1,11 @@
-"""Listing, deleting, changing a filter, and what `status` and `--help` say."""
+"""Listing, deleting, changing a filter, and what `status` says."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import typer
 
 from sparmatch import EndedError, FilterError, Gap, NotFoundError
-from sparmatch.cli import app
 from sparmatch_broker.store import tables
 from tests.support import stores
 from tests.support.parties import NAME, SCHEMA, levels, levels_of
@@ -66,18 +64,6 @@ def test_a_deleted_topic_is_gone_and_its_subscribers_are_told(cli, broker, feed,
 
     feed.client.create_topic("feed", SCHEMA)
     assert feed.publish(levels(103)).first == 1
-
-
-def commands(command, path=()):
-    yield path
-    for name, child in getattr(command, "commands", {}).items():
-        yield from commands(child, (*path, name))
-
-
-@pytest.mark.parametrize("path", [*commands(typer.main.get_command(app))], ids=" ".join)
-def test_every_help_has_an_example(cli, path):
-    shown = cli.run(*path, "--help").ok().out
-    assert f"sparmatch {' '.join(path)}" in shown.partition("Example:")[2]
 
 
 def test_changes_that_overlap_take_turns(parties, feed, follower):

@@ -1,0 +1,18 @@
+"""What `--help` says."""
+
+import pytest
+import typer
+
+from sparmatch.cli import app
+
+
+def commands(command, path=()):
+    yield path
+    for name, child in getattr(command, "commands", {}).items():
+        yield from commands(child, (*path, name))
+
+
+@pytest.mark.parametrize("path", [*commands(typer.main.get_command(app))], ids=" ".join)
+def test_every_help_has_an_example(cli, path):
+    shown = cli.run(*path, "--help").ok().out
+    assert f"sparmatch {' '.join(path)}" in shown.partition("Example:")[2]
