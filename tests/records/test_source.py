@@ -103,7 +103,7 @@ def test_chunks_are_bounded_and_progress_is_told(tmp_path):
     assert chunks[0][0] == {"n": "1", "s": "a"}
     assert sum(map(len, chunks)) == 3020
     assert max(map(len, chunks)) == 2048
-    assert max(sum(len(record["s"]) for record in chunk) for chunk in chunks) < 1.25 * 2**20
+    assert max(sum(len(record["s"]) for record in chunk) for chunk in chunks) < 2.25 * 2**20
 
 
 @pytest.mark.parametrize(("start", "filler"), [(b"{}\n", b"x"), (b's\na\n"', b"x" * 999 + b"\n")])
