@@ -26,8 +26,8 @@ def topic_ids(database: Database) -> list[str]:
 def delete_topic(database: Database, owner: str, id: str, refusal: Refusal) -> None:
     """Its row stays, with no owner, until its subscribers have had time to read the refusal."""
     with database.writing(waking=id) as db:
-        holder = db.scalar(select(tables.topics.c.owner).where(tables.topics.c.id == id))
-        if holder in (None, topics.NOBODY):  # So that a repeat succeeds, and a wrong token fails.
+        # So that a repeat succeeds, and a wrong token fails.
+        if topics.owner_of(db, id) in (None, topics.NOBODY):
             return
         topic = topics.find(db, id, owner=owner, lock=True)
         ending = {"final": topic.head.sequence, "refusal": refusal.to_bytes()}

@@ -56,6 +56,10 @@ def find(db: Connection, id: str, *, owner: str | None = None, lock: bool = Fals
     )
 
 
+def owner_of(db: Connection, id: str) -> str | None:
+    return db.scalar(select(topics.c.owner).where(topics.c.id == id))
+
+
 def live(topic: str) -> ColumnElement[bool]:
     return (subscriptions.c.topic == topic) & subscriptions.c.final.is_(None)
 
@@ -81,7 +85,7 @@ def create(database: Database, limits: Limits, owner: str, id: str, new: NewTopi
     """For a topic that is there, this only moves the head on: to a new epoch, or past messages that
     a restored database has lost. Subscribers find those missing, and so get a gap."""
     with database.writing(waking=id) as db:
-        holder = db.scalar(select(topics.c.owner).where(topics.c.id == id))
+        holder = owner_of(db, id)
         if holder is None:
             require_room(db, topics.c.owner == owner, limits, "topics_per_name")
             row = {"id": id, "owner": owner, "name": new.name, "head": new.head.to_bytes()}
