@@ -7,6 +7,7 @@ import pytest
 
 from sparmatch import EndedError, FilterError, Gap, NotFoundError
 from sparmatch_broker.store import tables
+from sparmatch_subscriber.home import Home
 from tests.support import stores
 from tests.support.parties import NAME, SCHEMA, levels, levels_of
 
@@ -80,3 +81,35 @@ def test_another_names_token_deletes_nothing(cli, broker, feed, follower):
     assert cli.run("topic", "delete", "feed", "--yes", home=feed.home, token=other).code
     feed.publish(levels(101))
     assert levels_of(follower.drain()) == [101]
+
+
+def test_a_crash_while_the_old_filter_ends_gives_no_gap_or_repeat(feed, follower, monkeypatch):
+    feed.publish(levels(101))
+    follower.client.change(NAME, "level < 10")
+    feed.publish(levels(2, 3))
+    assert levels_of(follower.client.fetch(NAME)) == [101]
+    assert levels_of(follower.client.fetch(NAME, after=1)) == [2, 3]
+
+    def crash(home, id):
+        raise RuntimeError
+
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        patch.setattr(Home, "remove", crash)
+        follower.client.ack(NAME, 2)
+    assert [item.last for item in follower.drain()] == [3]
+
+
+def test_a_change_in_the_middle_of_a_poll_skips_nothing(parties, feed, follower, monkeypatch):
+    feed.publish(levels(101))
+    other, real, calls = parties.subscriber(follower.home), Home.legs, []
+
+    def legs(home, name):
+        found = real(home, name)
+        calls.append(name)
+        if len(calls) == 1:
+            with ThreadPoolExecutor() as pool:
+                pool.submit(other.change, NAME, "level < 10").result()
+        return found
+
+    monkeypatch.setattr(Home, "legs", legs)
+    assert levels_of(follower.client.fetch(NAME)) == [101]
