@@ -57,7 +57,8 @@ def find(db: Connection, id: str, *, owner: str | None = None, lock: bool = Fals
 
 
 def owner_of(db: Connection, id: str) -> str | None:
-    return db.scalar(select(topics.c.owner).where(topics.c.id == id))
+    owner: str | None = db.scalar(select(topics.c.owner).where(topics.c.id == id))
+    return owner
 
 
 def live(topic: str) -> ColumnElement[bool]:
