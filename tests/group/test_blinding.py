@@ -56,13 +56,13 @@ def low(byte):
     return byte < 240 and byte % 120 < 30
 
 
-@pytest.mark.parametrize("chunk_reads", [1, 7, 80, 159, 160, 1 << 20])
+@pytest.mark.parametrize("chunk_reads", [1, 7, 64, 127, 128, 1 << 20])
 def test_shares_are_exactly_as_documented_across_chunks(monkeypatch, chunk_reads):
     monkeypatch.setattr(chunks, "CHUNK_READS", chunk_reads)
     schema = Schema.from_dict({"fields": {"x": {"type": "int", "min": 0, "max": 255}}})
     plan = explain(schema, "x BETWEEN 10 AND 20")
     engine, length = plan.engine, plan.length
-    assert length == 160
+    assert length == 128
     records = plan.filter.encoder.encode(schema.read([{"x": 9}, {"x": 10}]))
     keying, program = Keying(KEY, b"epoch"), engine.compile(plan.filter)
     published = engine.publisher_shares(keying, 41, records)

@@ -13,15 +13,15 @@ from sparmatch_common.errors import FormatError, InputError
 from sparmatch_common.group import s5
 from sparmatch_common.group.compiler import column_program, shape_program
 from sparmatch_common.group.kinds.equality import equal
-from sparmatch_common.group.kinds.interval import greater
-from sparmatch_common.group.layout import Table, gate
+from sparmatch_common.group.kinds.order import greater
+from sparmatch_common.group.layout import Shifted, Table, gate
 from sparmatch_common.group.product import product as multiply
 from sparmatch_common.group.program import conjunction, disjunction, negation, table
 from sparmatch_common.group.reads import Reads
 from sparmatch_common.group.structure import (
     column_layout,
     equal_layout,
-    greater_layout,
+    order_layout,
     shape_layout,
 )
 from sparmatch_common.normal import Cuts, Members, NormalForm
@@ -79,11 +79,19 @@ def test_one_gate_is_and_or_either_side_or_a_constant():
         assert run(disjunction(table(u), table(v))) == list(u | v)
 
 
-@pytest.mark.parametrize("width", range(1, 10))
+def test_a_gate_of_three_is_and_or_or():
+    run = on_every_code(gate(*(Shifted(place, Table(1)) for place in range(3))), 3)
+    for truths in product(product(BOTH, repeat=2), repeat=3):
+        parts = [table(np.array(truth)) for truth in truths]
+        assert run(conjunction(*parts)) == list(map(all, product(*truths)))
+        assert run(disjunction(*parts)) == list(map(any, product(*truths)))
+
+
+@pytest.mark.parametrize("width", range(1, 11))
 def test_comparisons_on_every_code_and_constant(width):
     codes = range(1 << width)
     run_equal = on_every_code(equal_layout(width), width)
-    run_greater = on_every_code(greater_layout(width), width)
+    run_greater = on_every_code(order_layout(width), width)
     assert not any(run_equal(equal(width, -1)))
     for constant in codes:
         assert run_equal(equal(width, constant)) == [code == constant for code in codes]
@@ -97,7 +105,7 @@ def test_wide_comparisons_notice_every_bit(width):
     records = [bits(code, width) for code in codes]
     found = runner(equal_layout(width), records)(equal(width, constant))
     assert found == [code == constant for code in codes]
-    found = runner(greater_layout(width), records)(greater(width, constant))
+    found = runner(order_layout(width), records)(greater(width, constant))
     assert found == [code > constant for code in codes]
 
 
@@ -167,8 +175,8 @@ def test_a_normal_form_must_fit_its_shape(alternatives):
 
 def test_the_lengths_of_comparisons():
     widths = (8, 16, 20, 24, 32, 64)
-    assert [equal_layout(w).length for w in widths] == [64, 256, 384, 512, 1024, 4096]
-    assert [greater_layout(w).length for w in widths] == [80, 360, 576, 808, 1576, 6744]
+    assert [equal_layout(w).length for w in widths] == [48, 176, 256, 384, 640, 2240]
+    assert [order_layout(w).length for w in widths] == [64, 240, 368, 496, 864, 3216]
 
 
 def test_the_largest_shape_is_sized_without_being_built():

@@ -160,7 +160,7 @@ def test_no_records(plan):
 
 
 def test_a_program_of_several_chunks():
-    plan = explain(TICKER, WHERE, "group", alternatives=16)
+    plan = explain(TICKER, WHERE, "group", alternatives=32)
     assert plan.length > 2 * CHUNK_READS
     assert plan.verdicts(RECORDS) == [True, False, False, False]
     assert decide(plan, *make_shares(plan, RECORDS[:2])) == [Verdict.MATCH, Verdict.MISS]

@@ -58,5 +58,5 @@ def _code_program(column: Column, test: Test) -> Program:
             return hamming.program(column, test)
 
 
-def _gates(parts: list[Program], gate: Callable[[Program, Program], Program]) -> Program:
+def _gates(parts: list[Program], gate: Callable[..., Program]) -> Program:
     return join(parts, lambda part: part.length, gate)

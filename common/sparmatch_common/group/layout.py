@@ -9,6 +9,7 @@ import heapq
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -64,21 +65,24 @@ class Chain:
 Layout = Table | Shifted | Chain
 
 
-def gate(u: Layout, v: Layout) -> Layout:
-    """u v u v: room for an AND or an OR."""
-    return Chain((u, v), times=2)
+def gate(*parts: Layout) -> Layout:
+    """Room for an AND or an OR: u v u v for the parts u, v, and u w v w u w v w for w, u, v."""
+    *guard, u, v = parts
+    return Chain((u, *guard, v, *guard), times=2)
 
 
-def join(parts: Sequence[T], length: Callable[[T], int], combine: Callable[[T, T], T]) -> T:
-    """Combine the two shortest parts until one is left, since each gate doubles what is under it.
+def join(parts: Sequence[T], length: Callable[[T], int], combine: Callable[..., T]) -> T:
+    """Combine the three shortest parts until one is left, since a gate multiplies what is under it.
 
-    Ties go to the older part. Only lengths decide, so a program is joined just as its layout is.
+    Of an even number, the first gate takes two. Ties go to the older part. Only lengths decide, so
+    a program is joined just as its layout is.
     """
     heap = [(length(part), age, part) for age, part in enumerate(parts)]
     heapq.heapify(heap)
-    for age in range(len(parts), 2 * len(parts) - 1):
-        joined = combine(heapq.heappop(heap)[2], heapq.heappop(heap)[2])
-        heapq.heappush(heap, (length(joined), age, joined))
+    ages = count(len(parts))
+    while len(heap) > 1:
+        joined = combine(*[heapq.heappop(heap)[2] for _ in range(2 + len(heap) % 2)])
+        heapq.heappush(heap, (length(joined), next(ages), joined))
     return heap[0][2]
 
 

@@ -18,13 +18,16 @@ from sparmatch_common.group.s5 import (
     INVERSE,
     TIMES,
     conjugator,
+    element,
     invert,
     multiply,
 )
 
 _TO_POWER = {k: conjugator(ALPHA, multiply(*[ALPHA] * k)) for k in range(1, 5)}
 _TO_BETA = conjugator(ALPHA, BETA)
-_TO_BETA_INVERSE = conjugator(ALPHA, invert(BETA))
+_DELTA = element(2, 5, 1, 3, 4)
+"""A 5-cycle with δ·α·δ⁻¹ = β."""
+_TO_DELTA = conjugator(ALPHA, _DELTA)
 _FROM_COMMUTATOR = conjugator(COMMUTATOR, ALPHA)
 
 
@@ -43,14 +46,18 @@ def table(truth: NDArray[np.bool_]) -> Program:
     Exactly one read fires. It is conjugated to α² where the truth holds, and left as α elsewhere.
     The α⁻¹ in front turns those into α and the identity.
     """
-    conjugators = np.where(truth, _TO_POWER[2], IDENTITY)
-    closing = np.concatenate(([invert(ALPHA)], INVERSE[conjugators]))
+    return conjugates(invert(ALPHA), np.where(truth, _TO_POWER[2], IDENTITY))
+
+
+def conjugates(first: int, conjugators: NDArray[np.integer]) -> Program:
+    """The product first·c·α·c⁻¹, where c is the conjugator for the value that a `Table` reads."""
+    closing = np.concatenate(([first], INVERSE[conjugators]))
     opening = np.concatenate((conjugators, [IDENTITY]))
     return Program(TIMES[closing, opening].tobytes())
 
 
 def total(terms: Iterable[Program]) -> Program:
-    """Computes the sum of the terms, laid out as a `Chain`.
+    """Multiplies the terms, laid out as a `Chain`. Of powers of α, that computes the sum.
 
     The caller must know that the sum is 0 or 1 wherever it is used as a truth value.
     """
@@ -75,28 +82,38 @@ def minus(f: Program) -> Program:
 
 def negation(f: Program) -> Program:
     """Computes 1 − f."""
-    return _between(ALPHA, minus(f), IDENTITY)
+    return between(ALPHA, minus(f), IDENTITY)
 
 
-def conjunction(u: Program, v: Program) -> Program:
-    """Computes u AND v, laid out as a `gate`.
+def conjunction(*parts: Program) -> Program:
+    """Computes u AND v, or w AND u AND v, laid out as a `gate`.
 
-    Barrington's commutator α^u·β^v·α^−u·β^−v cancels unless both are 1.
+    Barrington's commutator α^u·β^v·α^−u·β^−v cancels unless both are 1. With a third part,
+    δ^w·α^v·δ^−w stands for β^v. Where w is 0 that leaves only powers of α, which cancel too.
     """
-    commutator = total((u, _conjugate(v, _TO_BETA), minus(u), _conjugate(v, _TO_BETA_INVERSE)))
+    *guard, u, v = parts
+
+    def as_beta(f: Program) -> Program:
+        if not guard:
+            return _conjugate(f, _TO_BETA)
+        (w,) = guard
+        return total((_conjugate(w, _TO_DELTA), f, _conjugate(minus(w), _TO_DELTA)))
+
+    commutator = total((u, as_beta(v), minus(u), as_beta(minus(v))))
     return _conjugate(commutator, _FROM_COMMUTATOR)
 
 
-def disjunction(u: Program, v: Program) -> Program:
-    """Computes u OR v, laid out as a `gate`."""
-    return negation(conjunction(negation(u), negation(v)))
+def disjunction(*parts: Program) -> Program:
+    """Computes the OR of two or three parts, laid out as a `gate`."""
+    return negation(conjunction(*map(negation, parts)))
 
 
 def _conjugate(f: Program, by: int) -> Program:
-    return _between(by, f, invert(by))
+    return between(by, f, invert(by))
 
 
-def _between(left: int, f: Program, right: int) -> Program:
+def between(left: int, f: Program, right: int) -> Program:
+    """The same reads, for left·(the product of f)·right."""
     constants = bytearray(f.constants)
     constants[0] = multiply(left, constants[0])
     constants[-1] = multiply(constants[-1], right)

@@ -1,8 +1,8 @@
-"""Where to split a comparison into high and low bits, so that it takes the fewest reads.
+"""Where to split a comparison's bits, so that it takes the fewest reads.
 
-    x = c   is   (high = c_high) AND (low = c_low)
-    x > c   is   (high > c_high) + ((high = c_high) AND (low > c_low))
-    f(d)    is   the sum over j of (d_high = j) AND f(j + d_low), for a distance d
+    x = c         is the AND of two or three equalities
+    x against c   reads the order of the high bits, their equality, and twice the low bits' order
+    f(d)          is the sum over j of (d_high = j) AND f(j + d_low), for a distance d
 
 A split is the number of high bits, or 0 where one table over all the bits is no longer.
 """
@@ -10,7 +10,7 @@ A split is the number of high bits, or 0 where one table over all the bits is no
 from functools import cache
 
 _SEARCHED = 128
-"""Wider codes are halved, which is close to the best split and needs no quadratic search."""
+"""Wider codes are cut in fixed proportions, which are close to the best and need no search."""
 
 
 def pattern_splits(characters: int, steps: int) -> range:
@@ -19,12 +19,17 @@ def pattern_splits(characters: int, steps: int) -> range:
     return range(max(0, steps - (characters - half)), min(steps, half) + 1)
 
 
-def equal_split(width: int) -> int:
-    return _search()[0][width] if width <= _SEARCHED else width // 2
+def equal_parts(width: int) -> tuple[int, ...]:
+    """The widths of a `gate`'s parts, from the high bits down, or of the one table."""
+    if width <= _SEARCHED:
+        return _best_equality(width)[1]
+    guard = width // 6
+    half = (width - guard) // 2
+    return guard, half, width - guard - half
 
 
-def greater_split(width: int) -> int:
-    return _search()[1][width] if width <= _SEARCHED else width // 2
+def order_split(width: int) -> int:
+    return _best_order(width)[1] if width <= _SEARCHED else width // 2
 
 
 def distance_split(width: int) -> int:
@@ -43,20 +48,29 @@ def _search_distances() -> list[int]:
 
 
 @cache
-def _search() -> tuple[list[int], list[int]]:
-    equal, greater = [0], [0]
-    equal_splits, greater_splits = [0], [0]
-    for width in range(1, _SEARCHED + 1):
-        table = (1 << width, 0)
-        highs = range(1, width)
+def _best_equality(width: int) -> tuple[int, tuple[int, ...]]:
+    """The reads and the parts. A tie goes to fewer parts."""
+    choices: list[tuple[int, tuple[int, ...]]] = [(1 << width, (width,))]
+    for guard in range(width - 1):
+        reads, parts = _best_pair(width - guard)
+        if guard:
+            reads, parts = reads + 4 * _best_equality(guard)[0], (guard, *parts)
+        choices.append((reads, parts))
+    return min(choices, key=lambda choice: choice[0])
 
-        reads, split = min([table, *((2 * (equal[h] + equal[width - h]), h) for h in highs)])
-        equal.append(reads)
-        equal_splits.append(split)
 
-        reads, split = min(
-            [table, *((greater[h] + 2 * (equal[h] + greater[width - h]), h) for h in highs)]
-        )
-        greater.append(reads)
-        greater_splits.append(split)
-    return equal_splits, greater_splits
+@cache
+def _best_pair(width: int) -> tuple[int, tuple[int, ...]]:
+    return min(
+        (2 * (_best_equality(high)[0] + _best_equality(width - high)[0]), (high, width - high))
+        for high in range(1, width)
+    )
+
+
+@cache
+def _best_order(width: int) -> tuple[int, int]:
+    splits = (
+        (_best_order(high)[0] + _best_equality(high)[0] + 2 * _best_order(width - high)[0], high)
+        for high in range(1, width)
+    )
+    return min([(1 << width, 0), *splits])

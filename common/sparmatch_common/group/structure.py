@@ -5,10 +5,11 @@
 
 from collections.abc import Callable
 from functools import cache, lru_cache
+from itertools import accumulate
 
 from sparmatch_common.errors import LimitError
 from sparmatch_common.group.layout import Chain, Layout, Shifted, Table, gate, join
-from sparmatch_common.group.splits import distance_split, equal_split, greater_split, pattern_splits
+from sparmatch_common.group.splits import distance_split, equal_parts, order_split, pattern_splits
 from sparmatch_common.shape import Column, Kind, Shape
 
 _LONGEST_PATTERN = 16
@@ -43,7 +44,7 @@ def _equality(column: Column) -> Layout:
 
 
 def _interval(column: Column) -> Layout:
-    return Chain((greater_layout(column.width),), times=2 * column.slots)
+    return Chain((order_layout(column.width),), times=2 * column.slots)
 
 
 def _hamming(column: Column) -> Layout:
@@ -86,19 +87,19 @@ _KINDS: dict[Kind, Callable[[Column], Layout]] = {
 
 @lru_cache(maxsize=4096)
 def equal_layout(width: int) -> Layout:
-    high = equal_split(width)
-    if not high:
+    widths = equal_parts(width)
+    if len(widths) == 1:
         return Table(width)
-    return gate(equal_layout(high), Shifted(high, equal_layout(width - high)))
+    return gate(*map(Shifted, accumulate(widths, initial=0), map(equal_layout, widths)))
 
 
 @lru_cache(maxsize=4096)
-def greater_layout(width: int) -> Layout:
-    high = greater_split(width)
+def order_layout(width: int) -> Layout:
+    high = order_split(width)
     if not high:
         return Table(width)
-    tied = gate(equal_layout(high), Shifted(high, greater_layout(width - high)))
-    return Chain((greater_layout(high), tied))
+    low = Shifted(high, order_layout(width - high))
+    return Chain((order_layout(high), low, equal_layout(high), low))
 
 
 @lru_cache(maxsize=4096)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparmatch_common.group.program import Program, conjunction, negation, table, total
-from sparmatch_common.group.splits import equal_split
+from sparmatch_common.group.splits import equal_parts
 from sparmatch_common.normal import Members
 from sparmatch_common.shape import Column
 
@@ -16,10 +16,20 @@ def program(column: Column, test: Members) -> Program:
 
 
 def equal(width: int, code: int) -> Program:
-    """Computes x = code. A negative code has negative high bits, so nothing equals it."""
-    high = equal_split(width)
-    if not high:
-        return table(np.arange(1 << width) == code)
-    low = width - high
-    code_high, code_low = divmod(code, 1 << low)
-    return conjunction(equal(high, code_high), equal(low, code_low))
+    """Computes x = code. Nothing equals a negative code."""
+    every = (1 << width) - 1
+    return agrees(width, every, every) if code < 0 else agrees(width, code, every ^ code)
+
+
+def agrees(width: int, ones: int, zeros: int) -> Program:
+    """Computes whether x has 1 at each bit of `ones`, and 0 at each bit of `zeros`."""
+    widths = equal_parts(width)
+    if len(widths) == 1:
+        values = np.arange(1 << width)
+        return table((values & ones == ones) & (values & zeros == 0))
+    parts = []
+    for part in widths:
+        width -= part
+        mask = (1 << part) - 1
+        parts.append(agrees(part, ones >> width & mask, zeros >> width & mask))
+    return conjunction(*parts)
