@@ -3,6 +3,8 @@
 import asyncio
 import sys
 
+import uvloop
+
 from harness import driven
 from sparmatch import AsyncPublisher, AsyncSubscriber, Message, WithBody
 
@@ -39,4 +41,4 @@ async def _follow(subscriber: AsyncSubscriber, name: str, drain: bool) -> None:
 
 if __name__ == "__main__":
     role, *arguments = sys.argv[1:]
-    asyncio.run({"publish": publish, "listen": listen, "drain": drain}[role](*arguments))
+    uvloop.run({"publish": publish, "listen": listen, "drain": drain}[role](*arguments))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil
 
 from sparmatch_common import payloads
 from sparmatch_common.errors import InputError
@@ -39,7 +40,7 @@ class Draft:
         with CIPHERING:
             batch = make_batch(keys, audience, limits, frozen, first)
         self.head = batch.header.head
-        self.frame = batch.to_frame()
+        self.frame = batch.unjoined()
         self._audience = audience
         self._made_for = limits, frozen.epoch, first
 
@@ -52,12 +53,10 @@ def make_batch(
     keys: TopicKeys, audience: Audience, limits: BatchLimits, frozen: Frozen, first: int
 ) -> Batch:
     """As many of the run's messages from `first` on as suit one request, and at least one."""
-    start = first - frozen.first
-    stop = start + _count(audience, limits, frozen, start)
-    run = frozen.run
-    sealed, table = run.payloads[start:stop], run.table[start:stop]
-    places = list(map(payloads.place, range(first, first + len(sealed)), sealed))
-    messages = _Messages(frozen.epoch, first, table, run.keys[start:stop], places)
+    run = frozen.run[first - frozen.first :]
+    run = run[: _count(audience, limits, run.sizes)]
+    places = list(map(payloads.place, range(first, first + len(run)), run.payloads))
+    messages = _Messages(frozen.epoch, first, run.table, run.keys, places)
     answers = {id: _answer(member, messages) for id, member in audience.members.items()}
     answers |= {id: (SectionData(), reason) for id, reason in audience.refused.items()}
     data = [each for each, _ in answers.values()]
@@ -65,9 +64,9 @@ def make_batch(
         Section(subscription=id, count=each.count, refusal=reason and keys.refusal(id, reason))
         for id, (each, reason) in answers.items()
     ]
-    head = keys.head(frozen.epoch, first + len(sealed) - 1)
+    head = keys.head(frozen.epoch, first + len(run) - 1)
     header = BatchHeader(roster=audience.version, first=first, head=head, sections=tuple(sections))
-    return Batch(header, [len(payload) for payload in sealed], b"".join(sealed), data)
+    return Batch(header, run.sizes, run.data, data)
 
 
 def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalReason | None]:
@@ -90,14 +89,15 @@ def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalRe
     return SectionData(shares.reshape(-1).data, wraps), refusal
 
 
-def _count(audience: Audience, limits: BatchLimits, frozen: Frozen, start: int) -> int:
+def _count(audience: Audience, limits: BatchLimits, sizes: Sequence[int]) -> int:
+    """Batches of one run are about equal, since a small last one would leave the line idle."""
     each = audience.bytes_per_message + 4
     wanted = max(_USUAL_BYTES, min(_LEAST_MESSAGES * each + MIB, _MOST_BYTES))
     room = min(wanted, limits.batch_bytes - audience.bytes_per_batch)
     count = 0
-    for payload in frozen.run.payloads[start : start + limits.batch_messages]:
-        room -= each + len(payload)
+    for size in sizes[: limits.batch_messages]:
+        room -= each + size
         if room < 0:
             break
         count += 1
-    return max(1, count)
+    return ceil(len(sizes) / ceil(len(sizes) / max(1, count)))

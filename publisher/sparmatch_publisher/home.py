@@ -13,6 +13,7 @@ from sparmatch_common.pairing.invite import invite_id
 from sparmatch_common.pairing.topic import TopicKeys
 from sparmatch_common.schema import Schema
 from sparmatch_common.wire.messages import ID_BYTES, RefusalReason
+from sparmatch_publisher.spool import Spool
 
 FILE_NAME = "publisher.db"
 
@@ -41,6 +42,10 @@ _MIGRATIONS = [
             ticket INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT NOT NULL, epoch TEXT NOT NULL,
             first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
             keys BLOB NOT NULL, sizes BLOB NOT NULL, payloads BLOB NOT NULL)""",
+    ],
+    [  # Where in the topic's spool the payloads are, if not in the row.
+        "ALTER TABLE outbox ADD COLUMN spool_offset INTEGER",
+        "ALTER TABLE outbox ADD COLUMN spool_size INTEGER",
     ],
 ]
 
@@ -126,6 +131,7 @@ class Home:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
             for table in ("epochs", "invites", "ended", "pads", "claims", "outbox"):
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
+        Spool(self.folder, topic).remove()
 
     def add_invite(self, topic: str, secret: Secret, share_limit: int) -> None:
         self.file.write(

@@ -11,19 +11,21 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from sparmatch_common.encoding import ENCODING, UNICODE
-from sparmatch_common.errors import NotFoundError
+from sparmatch_common.errors import FormatError, NotFoundError
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
 from sparmatch_publisher.claims import Claim
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
+from sparmatch_publisher.spool import Spool, Stretch, free_offset
 
 log = logging.getLogger("sparmatch")
 
 _ENCODER = f"{ENCODING} {UNICODE}"
 _SHORT_BYTES = 16 * KIB
 _JOINED_RUNS = 64
+_SPOOLED_BYTES = 256 * KIB
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Outbox:
     def __init__(self, home: Home, topic: Topic) -> None:
         self._file = home.file
         self._topic = topic
+        self._spool = Spool(home.folder, topic.id)
         self._recent: dict[int, Run] = {}
         """Saves opening again what was only just written."""
 
@@ -70,12 +73,12 @@ class Outbox:
         with self._file.writing() as db:
             now = self.counters()
             last = now.frozen
-            for run in runs:
-                sizes = frames.pack_sizes([len(payload) for payload in run.payloads])
+            for run, stretch in zip(runs, self._spooled(runs), strict=True):
                 place = (self._topic.id, now.epoch, last + 1, last + len(run), _ENCODER)
+                data = (b"", *stretch) if stretch else (run.data, None, None)
                 ticket = db.execute(
-                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (*place, b"".join(run.keys), sizes, b"".join(run.payloads)),
+                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (*place, b"".join(run.keys), frames.pack_sizes(run.sizes), *data),
                 ).lastrowid
                 assert ticket is not None
                 frozen.append(Frozen(ticket, now.epoch, last + 1, run))
@@ -90,16 +93,36 @@ class Outbox:
         self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
+    def _spooled(self, runs: list[Run]) -> list[Stretch | None]:
+        """Writes the large runs to the spool, and says where."""
+        stretches: list[Stretch | None] = [None] * len(runs)
+        large = {at: run.data for at, run in enumerate(runs) if len(run.data) >= _SPOOLED_BYTES}
+        if large:
+            used, pieces = self._stretches(), []
+            for at, data in large.items():
+                stretches[at] = stretch = free_offset(used, len(data)), len(data)
+                used.append(stretch)
+                pieces.append((stretch[0], data))
+            self._spool.write(pieces)
+        return stretches
+
+    def _stretches(self) -> list[Stretch]:
+        query = "SELECT spool_offset, spool_size FROM outbox WHERE topic = ? AND spool_size"
+        return [(offset, size) for offset, size in self._file.read(query, self._topic.id)]
+
     def oldest(self, after: int = 0) -> Frozen | None:
         """The first run that ends past this sequence. Short runs that wait are joined into one, so
         batches grow with the load."""
         with self._file.writing() as db:
             rows = db.execute(
-                "SELECT ticket, epoch, first, last, encoding, length(payloads) AS size FROM outbox "
-                "WHERE topic = ? AND last > ? ORDER BY ticket LIMIT ?",
+                "SELECT ticket, epoch, first, last, encoding, "
+                "coalesce(spool_size, length(payloads)) AS size "
+                "FROM outbox WHERE topic = ? AND last > ? ORDER BY ticket LIMIT ?",
                 (self._topic.id, after, _JOINED_RUNS),
             ).fetchall()
             if not rows:
+                if not after:
+                    self._spool.shrink()
                 return None
             ticket, epoch, first, *_ = rows[0]
             if any(row["encoding"] != _ENCODER for row in rows):
@@ -117,16 +140,28 @@ class Outbox:
 
     def _reopen(self, db: sqlite3.Connection, tickets: list[int]) -> Run:
         keys: list[bytes] = []
-        sealed: list[memoryview] = []
+        sizes: list[int] = []
+        data: list[bytes] = []
         for ticket in tickets:
             row = db.execute("SELECT * FROM outbox WHERE ticket = ?", (ticket,)).fetchone()
             keys += split_keys(row["keys"])
-            sealed += frames.split(row["payloads"], frames.unpack_sizes(row["sizes"]))
-        return Run.reopen(self._topic.schema, keys, sealed)
+            sizes += frames.unpack_sizes(row["sizes"])
+            data.append(row["payloads"] or self._spool.read(row["spool_offset"], row["spool_size"]))
+        try:
+            return Run.reopen(self._topic.schema, keys, sizes, b"".join(data))
+        except FormatError:
+            raise FormatError(
+                f"Messages that wait in the outbox of {self._topic.name!r} are damaged. Restore "
+                f"{self._file.path} and {self._spool.path} from one backup, or delete the topic "
+                "and make it again."
+            ) from None
 
-    def sent(self, last: int) -> None:
-        """The broker has taken this home's own batch. If this is undone, the head says it again."""
-        with self._file.writing(synced=False) as db:
+    def sent(self, run: Run, last: int) -> None:
+        """The broker has taken this home's own batch. If this is undone, the head says it again.
+
+        But a row must not come back once its stretch of the spool has been written over.
+        """
+        with self._file.writing(synced=len(run.data) >= _SPOOLED_BYTES) as db:
             self._forget(db, last)
             statement = "UPDATE topics SET accepted = max(accepted, ?) WHERE id = ?"
             db.execute(statement, (last, self._topic.id))

@@ -1,10 +1,13 @@
 """Runs: consecutive messages, checked against the schema and encrypted."""
 
+import io
 import os
 import threading
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from sparmatch_common import jsonio, payloads
@@ -13,9 +16,10 @@ from sparmatch_common.jsonio import Record
 from sparmatch_common.keys import KEY_BYTES
 from sparmatch_common.limits import MIB
 from sparmatch_common.schema import Schema, Table
+from sparmatch_common.wire import frames
 from sparmatch_common.wire.frames import Buffer
 
-_RUN_MESSAGES = 2048
+_RUN_MESSAGES = 4096
 _RUN_BYTES = 8 * MIB
 
 CIPHERING = threading.Lock()
@@ -39,7 +43,9 @@ _Serialised = tuple[list[bytes], list[Record], list[bytes | None]]
 @dataclass(frozen=True, repr=False)
 class Run:
     keys: Sequence[bytes]
-    payloads: Sequence[Buffer]
+    sizes: Sequence[int]
+    data: memoryview
+    """The payloads, end to end."""
     table: Table
     """The values of the records as they come out of the payloads. So the shares cover the same
     bits whether they are made at once or after a restart."""
@@ -47,10 +53,21 @@ class Run:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def __getitem__(self, messages: slice) -> "Run":
+        start = sum(self.sizes[: messages.start or 0])
+        sizes = self.sizes[messages]
+        data = self.data[start : start + sum(sizes)]
+        return Run(self.keys[messages], sizes, data, self.table[messages])
+
+    @property
+    def payloads(self) -> list[memoryview]:
+        return frames.split(self.data, self.sizes)
+
     @classmethod
-    def reopen(cls, schema: Schema, keys: Sequence[bytes], sealed: Sequence[Buffer]) -> "Run":
-        texts = (payloads.decrypt(*pair)[0] for pair in zip(keys, sealed, strict=True))
-        return cls(keys, sealed, schema.read([jsonio.loads(text) for text in texts]))
+    def reopen(cls, schema: Schema, keys: Sequence[bytes], sizes: list[int], data: Buffer) -> "Run":
+        pairs = zip(keys, frames.split(data, sizes), strict=True)
+        records = [jsonio.loads(payloads.decrypt(*pair)[0]) for pair in pairs]
+        return cls(keys, sizes, memoryview(data), schema.read(records))
 
 
 def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list[Run]:
@@ -58,9 +75,10 @@ def make_runs(schema: Schema, items: Sequence[Item], payload_limit: int) -> list
     texts, records, bodies = _plain(items, payload_limit) or _any(schema, items, payload_limit)
     table = schema.read(records)
     keys = split_keys(os.urandom(KEY_BYTES * len(items)))
+    data = io.BytesIO()
     with CIPHERING:
-        sealed = list(map(payloads.encrypt, keys, texts, bodies))
-    return [Run(keys[a:b], sealed[a:b], table[a:b]) for a, b in _cuts(sealed)]
+        sizes = list(map(data.write, map(payloads.encrypt, keys, texts, bodies)))
+    return list(_cut(Run(keys, sizes, memoryview(data.getvalue()), table)))
 
 
 def _plain(items: Sequence[Item], payload_limit: int) -> _Serialised | None:
@@ -110,10 +128,9 @@ def _serialise(item: Item) -> tuple[bytes, Record, bytes | None]:
     return text, jsonio.loads(text), body
 
 
-def _cuts(sealed: Sequence[bytes]) -> Iterator[tuple[int, int]]:
-    start = size = 0
-    for stop, payload in enumerate(sealed, 1):
-        size += len(payload)
-        if size >= _RUN_BYTES or stop - start == _RUN_MESSAGES or stop == len(sealed):
-            yield start, stop
-            start, size = stop, 0
+def _cut(rest: Run) -> Iterator[Run]:
+    while rest:
+        ends = list(accumulate(rest.sizes[:_RUN_MESSAGES]))
+        count = bisect_left(ends, _RUN_BYTES, hi=len(ends) - 1) + 1
+        yield rest[:count]
+        rest = rest[count:]

@@ -131,7 +131,7 @@ class Sender:
         first = accepted + 1 if frozen.first <= accepted < frozen.last else frozen.first
         draft, self._ahead = self._ahead, None
         if not (draft and draft.is_for(audience, limits, frozen, first)):
-            size = sum(map(len, frozen.run.payloads)) + len(frozen.run) * audience.bytes_per_message
+            size = len(frozen.run.data) + len(frozen.run) * audience.bytes_per_message
             draft = await off_loop(size, Draft, self.topic.keys, audience, limits, frozen, first)
         head = draft.head
 
@@ -149,7 +149,7 @@ class Sender:
         else:
             state, self._ahead = await asyncio.gather(sending, to_thread(look_ahead))
         if state.head == head:
-            await to_thread(self.outbox.sent, head.sequence)
+            await to_thread(self.outbox.sent, frozen.run, head.sequence)
         else:
             self.topic.keys.identity.verify_head(state.head)
             await to_thread(self.outbox.reconcile, state.head)

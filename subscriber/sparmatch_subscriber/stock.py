@@ -26,7 +26,7 @@ _MOST_AHEAD = 8192
 class Deposit:
     header: DepositHeader
     count: int
-    frame: bytes = field(repr=False)
+    frame: frames.Unjoined = field(repr=False)
 
     def is_for(self, stock: Stock) -> bool:
         wanted = DepositHeader(epoch=stock.head.epoch, first=stock.next)
@@ -75,7 +75,7 @@ class Stockist:
         keying = Keying(subscription.seed, bytes.fromhex(stock.head.epoch), self.pad)
         shares = self._protocol.subscriber_shares(keying, stock.next, count, subscription.program)
         header = DepositHeader(epoch=stock.head.epoch, first=stock.next)
-        return Deposit(header, count, frames.pack(header, [shares.reshape(-1).data]))
+        return Deposit(header, count, frames.Unjoined(header, [shares.reshape(-1).data]))
 
     def after(self, stock: Stock, sent: Deposit) -> Deposit | None:
         """The deposit to follow this one, if the stock will still be low."""

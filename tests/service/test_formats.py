@@ -240,13 +240,13 @@ def test_a_newer_share_or_frame_is_refused_and_not_stored(broker, tmp_path):
 
 @pytest.mark.parametrize("protocol", ["group", "garbled"])
 def test_a_newer_share_from_a_publisher_gives_no_verdict(parties, feed, monkeypatch, protocol):
-    follower, to_frame = parties.follower(feed, protocol=protocol), Batch.to_frame
+    follower, to_frame = parties.follower(feed, protocol=protocol), Batch.unjoined
 
     def newer(batch):
         (data,) = batch.sections
         return to_frame(replace(batch, sections=[replace(data, shares=as_newer(data.shares))]))
 
-    monkeypatch.setattr(Batch, "to_frame", newer)
+    monkeypatch.setattr(Batch, "unjoined", newer)
     feed.publish(levels(101))
     assert follower.drain() == [Gap(TOPIC, 1, 1, "damaged")]
 

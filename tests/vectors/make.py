@@ -1,7 +1,7 @@
 """Writes the frozen vectors: python -m tests.vectors.make
 
-Every input is fixed, so a run changes the files only if a format has changed. Once a format has been
-released, a change that makes its files fail needs a new format version, and not only new files.
+Every input is fixed, so a run changes the files only if a format has changed. Once a format has
+been released, a change that makes its files fail needs a new version, and not only new files.
 """
 
 import hashlib

@@ -3,7 +3,7 @@
 from asyncio import to_thread
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Request
+from fastapi import APIRouter, BackgroundTasks, Depends, Request
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
@@ -75,7 +75,7 @@ async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal
 
 @router.post("/batches", openapi_extra=FRAME_BODY)
 async def submit_batch(
-    broker: ThisBroker, owner: Owner, topic: PathId, request: Request
+    broker: ThisBroker, owner: Owner, topic: PathId, request: Request, afterwards: BackgroundTasks
 ) -> TopicState:
     """Store and decide a batch. The messages up to the head in the reply are on disk.
 
@@ -91,7 +91,7 @@ async def submit_batch(
 
     with broker.metrics.batch_seconds.time():
         state, count = await to_thread(accept)
-    broker.metrics.received.inc(len(frame))
+    broker.took(frame, afterwards)
     broker.metrics.accepted.inc(count)
     broker.sweeper.grown(topic)
     return state

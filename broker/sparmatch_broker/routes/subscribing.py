@@ -5,7 +5,7 @@ from asyncio import to_thread
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, BackgroundTasks, Depends, Query, Request, Response
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
@@ -78,7 +78,9 @@ async def unsubscribe(broker: ThisBroker, own: Own) -> None:
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)
-async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
+async def deposit_shares(
+    broker: ThisBroker, own: Own, request: Request, afterwards: BackgroundTasks
+) -> SubscriptionStatus:
     """Store shares ahead of the messages, and decide what was parked for want of them."""
     # A subscriber is the least trusted caller, so it may not make the broker hold much.
     frame = await web.body_within(request, stock.largest_deposit(broker.limits, own))
@@ -92,7 +94,7 @@ async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> Subs
         return deliveries.status(broker.database, broker.limits, own.id)
 
     status = await to_thread(deposit)
-    broker.metrics.received.inc(len(frame))
+    broker.took(frame, afterwards)
     return status
 
 

@@ -97,6 +97,10 @@ class Database(ABC):
         with self.reading() as db:
             db.scalar(select(tables.stored_format.c.version))
 
+    @abstractmethod
+    def tidy(self) -> None:
+        """Work after a large write that nobody need wait for."""
+
     def close(self) -> None:
         self._engine.dispose()
 

@@ -61,6 +61,9 @@ class PostgresDatabase(Database):
         connection.commit()
         return connection
 
+    def tidy(self) -> None:
+        """PostgreSQL has processes for that."""
+
     def _begin_reading(self, db: Connection) -> None:
         db.execution_options(isolation_level="REPEATABLE READ")
 

@@ -18,6 +18,8 @@ from sparmatch_common.io.sqlite import BUSY_SECONDS, make_durable
 FILE_NAME = "broker.db"
 
 _WATCH_SECONDS = 0.01
+_LOG_PAGES = 2560
+"""40 MiB: more than a batch and a deposit, so that `tidy` usually comes first."""
 
 
 def _set_up(connection: sqlite3.Connection, _: object) -> None:
@@ -25,6 +27,7 @@ def _set_up(connection: sqlite3.Connection, _: object) -> None:
     is_new = not connection.execute("PRAGMA table_info(stored_format)").fetchall()
     if is_new or connection.execute("SELECT version FROM stored_format").fetchall() == [(FORMAT,)]:
         make_durable(connection)
+        connection.execute(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
 
 
 class SqliteDatabase(Database):
@@ -39,6 +42,11 @@ class SqliteDatabase(Database):
         super().__init__(engine)
         # SQLite's own wait for its lock is a sleep, and so much slower than this one.
         self._writer = threading.Lock()
+
+    def tidy(self) -> None:
+        """Copies the log into the file, which otherwise some commit would have to do."""
+        with suppress(UnavailableError), self._connected() as db, self._writer:
+            db.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
 
     def _begin_reading(self, db: Connection) -> None:
         db.exec_driver_sql("BEGIN")

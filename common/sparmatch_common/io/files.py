@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -46,8 +47,7 @@ def new_file(path: Path, size: int) -> Iterator[BinaryIO]:
             raise LimitError(f"There is no room for {size:,} bytes at {path}. Ask for less.")
         with tempfile.NamedTemporaryFile(dir=path.parent) as draft:
             yield cast(BinaryIO, draft)
-            draft.flush()
-            os.fsync(draft.fileno())
+            sync(cast(BinaryIO, draft))
             _link(Path(draft.name), path)
 
 
@@ -61,9 +61,21 @@ def _link(draft: Path, path: Path) -> None:
     except OSError:  # The file systems of memory sticks have no links.
         with draft.open("rb") as source, private_file(path).open("wb") as target:
             shutil.copyfileobj(source, target)
-            target.flush()
-            os.fsync(target.fileno())
-    folder = os.open(path.parent, os.O_RDONLY)
+            sync(target)
+    sync_folder(path.parent)
+
+
+def sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":  # There a plain fsync stops at the drive's cache.
+        with suppress(OSError):  # Some file systems can do no more.
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+
+
+def sync_folder(path: Path) -> None:
+    """Makes the names in it last."""
+    folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)
     finally:

@@ -75,12 +75,12 @@ class Connections:
 class _Pieces:
     """A large body, sent so that no layer below copies it whole. It can be sent again."""
 
-    def __init__(self, body: bytes) -> None:
+    def __init__(self, body: frames.Unjoined) -> None:
         self._body = body
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
-        for start in range(0, len(self._body), _PIECE_BYTES):
-            yield self._body[start : start + _PIECE_BYTES]
+        for piece in self._body.pieces(_PIECE_BYTES):
+            yield piece
 
 
 class Link:
@@ -113,7 +113,7 @@ class Link:
         reply_type: type[Reply],
         method: str,
         path: str,
-        body: Model | bytes | None = None,
+        body: Model | frames.Unjoined | None = None,
         **query: float,
     ) -> Reply:
         return self.parse(reply_type, await self.send(method, path, body, **query))
@@ -125,7 +125,7 @@ class Link:
             raise self.unintelligible() from None
 
     async def send(
-        self, method: str, path: str, body: Model | bytes | None = None, **query: float
+        self, method: str, path: str, body: Model | frames.Unjoined | None = None, **query: float
     ) -> bytes:
         headers = {"Authorization": f"Bearer {self._token}", "Accept-Encoding": "identity"}
         content: bytes | _Pieces | None = None
@@ -133,7 +133,7 @@ class Link:
             headers["Content-Type"], content = "application/json", body.to_bytes()
         elif body is not None:
             headers |= {"Content-Type": frames.MEDIA_TYPE, "Content-Length": str(len(body))}
-            content = body if len(body) <= _PIECE_BYTES else _Pieces(body)
+            content = bytes(body) if len(body) <= _PIECE_BYTES else _Pieces(body)
         request = self._client.build_request(
             method,
             "/v1" + path,

@@ -28,8 +28,11 @@ class Batch:
     sections: Sequence[SectionData]
 
     def to_frame(self) -> bytes:
+        return bytes(self.unjoined())
+
+    def unjoined(self) -> frames.Unjoined:
         parts = [part for data in self.sections for part in (data.shares, data.wraps)]
-        return frames.pack(self.header, [frames.pack_sizes(self.sizes), self.payloads, *parts])
+        return frames.Unjoined(self.header, [frames.pack_sizes(self.sizes), self.payloads, *parts])
 
     @classmethod
     def from_frame(cls, frame: Buffer, limits: Limits) -> "Batch":

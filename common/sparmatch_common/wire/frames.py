@@ -6,7 +6,7 @@ Numbers are big-endian. The first part is a JSON header, whose type says what th
 """
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
@@ -25,10 +25,37 @@ Buffer = bytes | bytearray | memoryview
 Header = TypeVar("Header", bound=Model)
 
 
+class Unjoined:
+    """A frame whose parts are still where they were made. Sending it needs no copy of it all."""
+
+    def __init__(self, header: Model, parts: Iterable[Buffer]) -> None:
+        every = [header.to_bytes(), *parts]
+        start = _START.pack(_MAGIC, VERSION, len(every))
+        self._buffers = [start, pack_sizes([len(part) for part in every]), *every]
+        self._size = sum(map(len, self._buffers))
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self._buffers)
+
+    def pieces(self, size: int) -> Iterator[bytes]:
+        """The frame, `size` bytes at a time."""
+        piece: list[memoryview] = []
+        room = size
+        for buffer in self._buffers:
+            rest = memoryview(buffer)
+            while len(rest) > room:
+                yield b"".join([*piece, rest[:room]])
+                piece, rest, room = [], rest[room:], size
+            piece.append(rest)
+            room -= len(rest)
+        yield b"".join(piece)
+
+
 def pack(header: Model, parts: Iterable[Buffer]) -> bytes:
-    every = [header.to_bytes(), *parts]
-    start = _START.pack(_MAGIC, VERSION, len(every))
-    return b"".join([start, pack_sizes([len(part) for part in every]), *every])
+    return bytes(Unjoined(header, parts))
 
 
 def unpack(frame: Buffer, header_type: type[Header]) -> tuple[Header, list[memoryview]]:

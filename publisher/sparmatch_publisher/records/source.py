@@ -250,9 +250,9 @@ def _chunked(entries: Iterator[Entry]) -> Iterator[list[Entry]]:
     try:
         for entry in entries:
             chunk.append(entry)
-            if len(chunk) == _CHUNK_RECORDS:
-                yield chunk
-                chunk = []
+            if len(chunk) == _CHUNK_RECORDS * 5 // 4:  # So that no tiny chunk is left over.
+                yield chunk[:_CHUNK_RECORDS]
+                del chunk[:_CHUNK_RECORDS]
     except SparmatchError:
         if chunk:
             yield chunk
