@@ -46,7 +46,7 @@ def create_app(database: Database, limits: Limits = LIMITS, *, shared: bool = Fa
             loop.call_soon_threadsafe(broker.waker.wake, key)
 
         with database.watched(wake, shared):
-            async with running(broker.sweeper.run()):
+            async with running(broker.sweeper.run()), running(broker.tidier.run()):
                 yield
 
     app = make_app(TITLE, _DESCRIPTION, body_limit, lifespan)

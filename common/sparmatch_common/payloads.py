@@ -25,10 +25,16 @@ _COARSE_UP_TO = 1024
 
 @lru_cache(maxsize=4096)
 def size_class(size: int) -> int:
-    """Powers of two from 256 bytes to 1 KiB, and from there four classes to each doubling."""
-    doubling = max(_SMALLEST, 1 << (size - 1).bit_length())
-    step = doubling if doubling <= _COARSE_UP_TO else doubling // 8
-    return -(-size // step) * step
+    """Powers of two from 256 bytes to 1 KiB, and from there four classes to each doubling.
+
+    From 1 KiB on each is a 32nd larger than its round number, so that a body of a round size does
+    not fall just into the next.
+    """
+    if size <= _COARSE_UP_TO // 2:
+        return max(_SMALLEST, 1 << (size - 1).bit_length())
+    bare = max(_COARSE_UP_TO, -(-size * 32 // 33))
+    step = (1 << (bare - 1).bit_length()) // 8
+    return -(-bare // step) * step * 33 // 32
 
 
 def encrypted_size(record: bytes, body: bytes | None) -> int:
@@ -38,8 +44,9 @@ def encrypted_size(record: bytes, body: bytes | None) -> int:
 def encrypt(key: bytes, record: bytes, body: bytes | None) -> bytes:
     tail = body or b""
     start = _START.pack(_VERSION, body is not None, len(record), len(tail))
-    plain = b"".join((start, record, tail))
-    return AESGCM(key).encrypt(_NONCE, plain.ljust(size_class(len(plain)), b"\0"), None)
+    size = len(start) + len(record) + len(tail)
+    plain = b"".join((start, record, tail, bytes(size_class(size) - size)))
+    return AESGCM(key).encrypt(_NONCE, plain, None)
 
 
 def decrypt(key: bytes, payload: Buffer) -> tuple[bytes, bytes | None]:

@@ -43,9 +43,10 @@ _MIGRATIONS = [
             first INTEGER NOT NULL, last INTEGER NOT NULL, encoding TEXT NOT NULL,
             keys BLOB NOT NULL, sizes BLOB NOT NULL, payloads BLOB NOT NULL)""",
     ],
-    [  # Where in the topic's spool the payloads are, if not in the row.
-        "ALTER TABLE outbox ADD COLUMN spool_offset INTEGER",
-        "ALTER TABLE outbox ADD COLUMN spool_size INTEGER",
+    [
+        """CREATE TABLE spooled (
+            ticket INTEGER PRIMARY KEY, topic TEXT NOT NULL,
+            start INTEGER NOT NULL, size INTEGER NOT NULL)""",
     ],
 ]
 
@@ -129,7 +130,7 @@ class Home:
     def remove_topic(self, topic: str) -> None:
         with self.file.writing() as db:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
-            for table in ("epochs", "invites", "ended", "pads", "claims", "outbox"):
+            for table in ("epochs", "invites", "ended", "pads", "claims", "outbox", "spooled"):
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
         Spool(self.folder, topic).remove()
 

@@ -18,7 +18,7 @@ from sparmatch_common.wire.messages import Head
 from sparmatch_publisher.claims import Claim
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
-from sparmatch_publisher.spool import Spool, Stretch, free_offset
+from sparmatch_publisher.spool import Spool
 
 log = logging.getLogger("sparmatch")
 
@@ -69,20 +69,23 @@ class Outbox:
 
     def freeze(self, runs: list[Run], claim: Claim | None = None) -> list[Frozen]:
         """All of the runs or none, at consecutive sequences."""
-        frozen = []
+        frozen, large = [], {}
         with self._file.writing() as db:
             now = self.counters()
             last = now.frozen
-            for run, stretch in zip(runs, self._spooled(runs), strict=True):
+            for run in runs:
                 place = (self._topic.id, now.epoch, last + 1, last + len(run), _ENCODER)
-                data = (b"", *stretch) if stretch else (run.data, None, None)
+                inline = run.data if len(run.data) < _SPOOLED_BYTES else b""
                 ticket = db.execute(
-                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (*place, b"".join(run.keys), frames.pack_sizes(run.sizes), *data),
+                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (*place, b"".join(run.keys), frames.pack_sizes(run.sizes), inline),
                 ).lastrowid
                 assert ticket is not None
+                if not inline:
+                    large[ticket] = run.data
                 frozen.append(Frozen(ticket, now.epoch, last + 1, run))
                 last += len(run)
+            self._spool.add(db, large)
             db.execute("UPDATE topics SET frozen = ? WHERE id = ?", (last, self._topic.id))
             made = (
                 claim.write(db, frozen[-1].ticket, now.frozen + 1, last) if claim and runs else None
@@ -93,36 +96,16 @@ class Outbox:
         self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
-    def _spooled(self, runs: list[Run]) -> list[Stretch | None]:
-        """Writes the large runs to the spool, and says where."""
-        stretches: list[Stretch | None] = [None] * len(runs)
-        large = {at: run.data for at, run in enumerate(runs) if len(run.data) >= _SPOOLED_BYTES}
-        if large:
-            used, pieces = self._stretches(), []
-            for at, data in large.items():
-                stretches[at] = stretch = free_offset(used, len(data)), len(data)
-                used.append(stretch)
-                pieces.append((stretch[0], data))
-            self._spool.write(pieces)
-        return stretches
-
-    def _stretches(self) -> list[Stretch]:
-        query = "SELECT spool_offset, spool_size FROM outbox WHERE topic = ? AND spool_size"
-        return [(offset, size) for offset, size in self._file.read(query, self._topic.id)]
-
     def oldest(self, after: int = 0) -> Frozen | None:
         """The first run that ends past this sequence. Short runs that wait are joined into one, so
         batches grow with the load."""
         with self._file.writing() as db:
             rows = db.execute(
-                "SELECT ticket, epoch, first, last, encoding, "
-                "coalesce(spool_size, length(payloads)) AS size "
-                "FROM outbox WHERE topic = ? AND last > ? ORDER BY ticket LIMIT ?",
+                "SELECT ticket, epoch, first, last, encoding, length(payloads) AS size FROM outbox "
+                "WHERE topic = ? AND last > ? ORDER BY ticket LIMIT ?",
                 (self._topic.id, after, _JOINED_RUNS),
             ).fetchall()
             if not rows:
-                if not after:
-                    self._spool.shrink()
                 return None
             ticket, epoch, first, *_ = rows[0]
             if any(row["encoding"] != _ENCODER for row in rows):
@@ -131,7 +114,7 @@ class Outbox:
                 # After an upgrade the same record might encode to other bits.
                 epoch = self._move_to_new_epoch(db, first - 1)
             short = [
-                row["ticket"] for row in takewhile(lambda row: row["size"] < _SHORT_BYTES, rows)
+                row["ticket"] for row in takewhile(lambda row: 0 < row["size"] < _SHORT_BYTES, rows)
             ]
             if len(short) > 1:
                 return Frozen(ticket, epoch, first, self._reopen(db, short))
@@ -146,7 +129,7 @@ class Outbox:
             row = db.execute("SELECT * FROM outbox WHERE ticket = ?", (ticket,)).fetchone()
             keys += split_keys(row["keys"])
             sizes += frames.unpack_sizes(row["sizes"])
-            data.append(row["payloads"] or self._spool.read(row["spool_offset"], row["spool_size"]))
+            data.append(row["payloads"] or self._spool.read(db, ticket))
         try:
             return Run.reopen(self._topic.schema, keys, sizes, b"".join(data))
         except FormatError:
@@ -156,12 +139,9 @@ class Outbox:
                 "and make it again."
             ) from None
 
-    def sent(self, run: Run, last: int) -> None:
-        """The broker has taken this home's own batch. If this is undone, the head says it again.
-
-        But a row must not come back once its stretch of the spool has been written over.
-        """
-        with self._file.writing(synced=len(run.data) >= _SPOOLED_BYTES) as db:
+    def sent(self, last: int) -> None:
+        """The broker has taken this home's own batch. If this is undone, the head says it again."""
+        with self._file.writing(synced=False) as db:
             self._forget(db, last)
             statement = "UPDATE topics SET accepted = max(accepted, ?) WHERE id = ?"
             db.execute(statement, (last, self._topic.id))

@@ -149,7 +149,7 @@ class Sender:
         else:
             state, self._ahead = await asyncio.gather(sending, to_thread(look_ahead))
         if state.head == head:
-            await to_thread(self.outbox.sent, frozen.run, head.sequence)
+            await to_thread(self.outbox.sent, head.sequence)
         else:
             self.topic.keys.identity.verify_head(state.head)
             await to_thread(self.outbox.reconcile, state.head)

@@ -1,12 +1,13 @@
 """Where the outbox keeps large runs' payloads, which SQLite would write twice.
 
-A topic has one file. A stretch of it is in use while a committed row of the outbox names it, and
-is then written over. So a crash leaves nothing to clean up. The file holds ciphertexts only. Their
-keys are in the rows, and show any damage.
+A topic has one file, and the table `spooled` says which stretches of it are in use. The rest is
+written over, so a crash leaves nothing to clean up. The file holds ciphertexts only. Their keys are
+in the outbox, and show any damage.
 """
 
 import os
-from collections.abc import Iterable, Iterator
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,54 +18,61 @@ from sparmatch_common.limits import MIB
 _KEPT_BYTES = 64 * MIB
 """Writing over a file is several times quicker than making it longer."""
 
-Stretch = tuple[int, int]
-"""An offset and a size."""
-
-
-def free_offset(used: Iterable[Stretch], size: int) -> int:
-    offset = 0
-    for start, length in sorted(used):
-        if offset + size <= start:
-            break
-        offset = start + length
-    return offset
-
 
 class Spool:
-    """Callers hold the home's write lock."""
-
     def __init__(self, home: Path, topic: str) -> None:
         self.path = home / "outbox" / topic
+        self._topic = topic
 
-    def write(self, pieces: Iterable[tuple[int, memoryview]]) -> None:
-        """Puts each at its offset. They are on disk when this returns."""
+    def add(self, db: sqlite3.Connection, runs: Mapping[int, memoryview]) -> None:
+        """Puts payloads on disk, by their tickets. The transaction must be a synced one.
+
+        A run leaves the outbox in a transaction that a power cut can undo. So its stretch is given
+        up only here, and is written over no sooner than the next time.
+        """
+        query = "SELECT start, start + size FROM spooled WHERE topic = ?"
+        used = [(start, end) for start, end in db.execute(query, (self._topic,))]
+        self._shrink(max([_KEPT_BYTES, *(end for _, end in used)]))
+        if used:
+            db.execute("DELETE FROM spooled WHERE ticket NOT IN (SELECT ticket FROM outbox)")
+        pieces = {}
+        for ticket, data in runs.items():
+            start = _first_fit(used, len(data))
+            used.append((start, start + len(data)))
+            pieces[start] = data
+            row = ticket, self._topic, start, len(data)
+            db.execute("INSERT INTO spooled VALUES (?, ?, ?, ?)", row)
+        if pieces:
+            self._write(pieces)
+
+    def read(self, db: sqlite3.Connection, ticket: int) -> bytes:
+        """Short, if the file is."""
+        row = db.execute("SELECT start, size FROM spooled WHERE ticket = ?", (ticket,)).fetchone()
+        if row is None or not self.path.exists():
+            return b""
+        with self._translated(), self.path.open("rb") as file:
+            file.seek(row["start"])
+            return file.read(row["size"])
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+    def _write(self, pieces: Mapping[int, memoryview]) -> None:
         with self._translated():
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
             with os.fdopen(os.open(self.path, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:
                 if not os.fstat(file.fileno()).st_size:
                     sync_folder(self.path.parent)
                     sync_folder(self.path.parent.parent)
-                for offset, data in pieces:
-                    file.seek(offset)
+                for start, data in pieces.items():
+                    file.seek(start)
                     file.write(data)
                 sync(file)
 
-    def read(self, offset: int, size: int) -> bytes:
-        """Short, if the file is."""
-        if not self.path.exists():
-            return b""
-        with self._translated(), self.path.open("rb") as file:
-            file.seek(offset)
-            return file.read(size)
-
-    def shrink(self) -> None:
-        """For when no stretch is in use."""
+    def _shrink(self, size: int) -> None:
         with self._translated():
-            if self.path.exists() and self.path.stat().st_size > _KEPT_BYTES:
-                os.truncate(self.path, _KEPT_BYTES)
-
-    def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
+            if self.path.exists() and self.path.stat().st_size > size:
+                os.truncate(self.path, size)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -75,3 +83,12 @@ class Spool:
                 f"Cannot use {self.path}: {error.strerror}. Check that its disk has room, and try "
                 "again."
             ) from None
+
+
+def _first_fit(used: Iterable[tuple[int, int]], size: int) -> int:
+    free = 0
+    for start, end in sorted(used):
+        if free + size <= start:
+            break
+        free = end
+    return free

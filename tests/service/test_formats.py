@@ -153,7 +153,7 @@ def test_a_payload_round_trips(record, body):
 
 def test_payloads_fall_into_a_few_size_classes():
     sizes = {len(payloads.encrypt(KEY, bytes(size), None)) - 16 for size in range(4000)}
-    assert sorted(sizes) == [256, 512, 1024, 1280, 1536, 1792, 2048, 2560, 3072, 3584, 4096]
+    assert sorted(sizes) == [256, 512, 1056, 1320, 1584, 1848, 2112, 2640, 3168, 3696, 4224]
     assert len(payloads.encrypt(KEY, b"{}", b"body")) == len(payloads.encrypt(KEY, b"{}", None))
 
 

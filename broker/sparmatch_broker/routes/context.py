@@ -1,15 +1,15 @@
 """What the routes share."""
 
-from asyncio import to_thread
 from typing import Annotated, Any
 
-from fastapi import BackgroundTasks, Depends, Path, Request
+from fastapi import Depends, Path, Request
 
 from sparmatch_broker.metrics import Metrics
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.sweeping import Sweeper
+from sparmatch_broker.tidying import Tidier
 from sparmatch_broker.waking import Waker
-from sparmatch_common.limits import MIB, Limits
+from sparmatch_common.limits import Limits
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import ID_PATTERN
 
@@ -20,13 +20,8 @@ class Broker:
         self.limits = limits
         self.waker = Waker()
         self.sweeper = Sweeper(database, limits)
+        self.tidier = Tidier(database)
         self.metrics = Metrics(database)
-
-    def took(self, frame: bytes, afterwards: BackgroundTasks) -> None:
-        """After a large frame the database tidies up, while its sender makes the next."""
-        self.metrics.received.inc(len(frame))
-        if len(frame) >= MIB:
-            afterwards.add_task(to_thread, self.database.tidy)
 
 
 async def _broker(request: Request) -> Broker:

@@ -3,7 +3,7 @@
 from asyncio import to_thread
 from typing import Annotated
 
-from fastapi import APIRouter, BackgroundTasks, Depends, Request
+from fastapi import APIRouter, Depends, Request
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
@@ -75,23 +75,25 @@ async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal
 
 @router.post("/batches", openapi_extra=FRAME_BODY)
 async def submit_batch(
-    broker: ThisBroker, owner: Owner, topic: PathId, request: Request, afterwards: BackgroundTasks
+    broker: ThisBroker, owner: Owner, topic: PathId, request: Request
 ) -> TopicState:
     """Store and decide a batch. The messages up to the head in the reply are on disk.
 
     If that head is short of the batch's, the roster was stale or the batch overlapped an earlier
     one: make it again from the head.
     """
-    frame = await request.body()
 
-    def accept() -> tuple[TopicState, int]:
+    def accept(frame: bytes) -> tuple[TopicState, int]:
         batch = Batch.from_frame(frame, broker.limits)
         state, stored = batches.accept(broker.database, owner, topic, batch)
         return state, len(batch.sizes) if stored else 0
 
-    with broker.metrics.batch_seconds.time():
-        state, count = await to_thread(accept)
-    broker.took(frame, afterwards)
+    with broker.tidier.busy():
+        frame = await request.body()
+        with broker.metrics.batch_seconds.time():
+            state, count = await to_thread(accept, frame)
+    broker.tidier.took(len(frame))
+    broker.metrics.received.inc(len(frame))
     broker.metrics.accepted.inc(count)
     broker.sweeper.grown(topic)
     return state

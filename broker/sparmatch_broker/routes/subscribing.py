@@ -5,7 +5,7 @@ from asyncio import to_thread
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, BackgroundTasks, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
@@ -78,14 +78,10 @@ async def unsubscribe(broker: ThisBroker, own: Own) -> None:
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)
-async def deposit_shares(
-    broker: ThisBroker, own: Own, request: Request, afterwards: BackgroundTasks
-) -> SubscriptionStatus:
+async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
     """Store shares ahead of the messages, and decide what was parked for want of them."""
-    # A subscriber is the least trusted caller, so it may not make the broker hold much.
-    frame = await web.body_within(request, stock.largest_deposit(broker.limits, own))
 
-    def deposit() -> SubscriptionStatus:
+    def deposit(frame: bytes) -> SubscriptionStatus:
         header, parts = frames.unpack(frame, DepositHeader)
         if len(parts) != 1:
             raise FormatError("A deposit has one part: its shares, end to end.")
@@ -93,8 +89,12 @@ async def deposit_shares(
         stock.settle(broker.database, own)
         return deliveries.status(broker.database, broker.limits, own.id)
 
-    status = await to_thread(deposit)
-    broker.took(frame, afterwards)
+    with broker.tidier.busy():
+        # A subscriber is the least trusted caller, so it may not make the broker hold much.
+        frame = await web.body_within(request, stock.largest_deposit(broker.limits, own))
+        status = await to_thread(deposit, frame)
+    broker.tidier.took(len(frame))
+    broker.metrics.received.inc(len(frame))
     return status
 
 

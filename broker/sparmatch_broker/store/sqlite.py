@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sqlalchemy import Connection, create_engine, event, select
+from sqlalchemy import Connection, create_engine, event, exc, select
 from sqlalchemy.engine import URL
 
 from sparmatch_broker.store.database import CONNECTIONS, Database, Wake
@@ -19,7 +19,7 @@ FILE_NAME = "broker.db"
 
 _WATCH_SECONDS = 0.01
 _LOG_PAGES = 2560
-"""40 MiB: more than a batch and a deposit, so that `tidy` usually comes first."""
+"""40 MiB, so that `tidy` usually comes first."""
 
 
 def _set_up(connection: sqlite3.Connection, _: object) -> None:
@@ -45,7 +45,7 @@ class SqliteDatabase(Database):
 
     def tidy(self) -> None:
         """Copies the log into the file, which otherwise some commit would have to do."""
-        with suppress(UnavailableError), self._connected() as db, self._writer:
+        with suppress(UnavailableError, exc.DatabaseError), self._connected() as db, self._writer:
             db.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
 
     def _begin_reading(self, db: Connection) -> None:

@@ -9,8 +9,10 @@ import ssl
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
+from urllib.parse import urlencode
 
 import httpx
 from pydantic import ValidationError
@@ -35,7 +37,10 @@ Reply = TypeVar("Reply", bound=Model)
 _FIRST_PAUSE_SECONDS = 0.05
 _LONGEST_PAUSE_SECONDS = 2.0
 _TIMEOUT_SECONDS = 60
-_PIECE_BYTES = 1 << 19
+_PIECE_BYTES = 1 << 20
+
+_url = lru_cache(maxsize=256)(httpx.URL)
+"""Parsing one is a sixth of what a request costs."""
 
 
 def http_client(address: str, allow_http: bool, authority: Path | None) -> httpx.AsyncClient:
@@ -45,7 +50,6 @@ def http_client(address: str, allow_http: bool, authority: Path | None) -> httpx
             "Use an https:// address, or on a network that you trust, set SPARMATCH_ALLOW_HTTP=1."
         )
     return httpx.AsyncClient(
-        base_url=address,
         verify=_trust(address, authority),
         trust_env=not _is_loopback(address),
         limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
@@ -136,9 +140,8 @@ class Link:
             content = bytes(body) if len(body) <= _PIECE_BYTES else _Pieces(body)
         request = self._client.build_request(
             method,
-            "/v1" + path,
+            _url(f"{self.address}/v1{path}" + (f"?{urlencode(query)}" if query else "")),
             content=content,
-            params=query,
             headers=headers,
             timeout=httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5),
         )
