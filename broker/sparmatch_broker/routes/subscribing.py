@@ -3,18 +3,20 @@
 import base64
 from asyncio import to_thread
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, BackgroundTasks, Depends, Query, Request, Response
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
 from sparmatch_broker.store import deliveries, stock, subscriptions
 from sparmatch_broker.store.deliveries import Delivery
 from sparmatch_broker.store.subscriptions import Subscription
-from sparmatch_common.errors import FormatError, LimitError
+from sparmatch_common.errors import FormatError, LimitError, UnavailableError
 from sparmatch_common.io import web
 from sparmatch_common.io.web import Bearer
+from sparmatch_common.limits import MIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import (
     Acknowledgement,
@@ -24,6 +26,8 @@ from sparmatch_common.wire.messages import (
     Position,
     SubscriptionStatus,
 )
+
+_LARGE_DEPOSIT = 4 * MIB
 
 invited = APIRouter(prefix="/v1/topics/{topic}", tags=["invite's admission token"])
 router = APIRouter(prefix="/v1/subscriptions/{subscription}", tags=["subscription's token"])
@@ -78,15 +82,23 @@ async def unsubscribe(broker: ThisBroker, own: Own) -> None:
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)
-async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
-    """Store shares ahead of the messages, and decide what was parked for want of them."""
+async def deposit_shares(
+    broker: ThisBroker, own: Own, request: Request, afterwards: BackgroundTasks
+) -> SubscriptionStatus:
+    """Store shares ahead of the messages, and decide what was parked for want of them.
+
+    A deposit of 4 MiB or more is answered first, so that its sender can catch up.
+    """
 
     def deposit(frame: bytes) -> SubscriptionStatus:
         header, parts = frames.unpack(frame, DepositHeader)
         if len(parts) != 1:
             raise FormatError("A deposit has one part: its shares, end to end.")
         stock.deposit(broker.database, broker.limits, own, header, parts[0])
-        stock.settle(broker.database, own)
+        if len(frame) < _LARGE_DEPOSIT:
+            stock.settle(broker.database, own)
+        else:
+            afterwards.add_task(to_thread, _settle_unasked, broker, own)
         return deliveries.status(broker.database, broker.limits, own.id)
 
     with broker.tidier.busy():
@@ -96,6 +108,11 @@ async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> Subs
     broker.tidier.took(len(frame))
     broker.metrics.received.inc(len(frame))
     return status
+
+
+def _settle_unasked(broker: Broker, own: Subscription) -> None:
+    with suppress(UnavailableError):  # It is logged, and the next fetch or deposit tries again.
+        stock.settle(broker.database, own)
 
 
 @router.get(

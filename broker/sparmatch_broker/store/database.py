@@ -16,6 +16,8 @@ log = logging.getLogger("sparmatch")
 CONNECTIONS = 12
 """For each process, which has as many threads to use them."""
 
+_TURNS = 256
+
 Wake = Callable[[str], None]
 
 
@@ -23,6 +25,7 @@ class Database(ABC):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._prepared = False
+        self._turns = [threading.Lock() for _ in range(_TURNS)]
         self._wake: Wake = lambda key: None
 
     @contextmanager
@@ -40,13 +43,14 @@ class Database(ABC):
             yield db
 
     @contextmanager
-    def claiming(self) -> Iterator[Connection]:
+    def claiming(self, key: str) -> Iterator[Connection]:
         """For slow work on rows that are selected FOR UPDATE, and which ends with `committing`.
 
         Where there are row locks they hold throughout. Where there is one lock for all, it is taken
-        only at the end, so the work must then check that its rows are still there.
+        only at the end, so the work must then check that its rows are still there. Threads
+        with one `key` take turns, since they would only do the same work twice.
         """
-        with self._connected() as db:
+        with self._turns[hash(key) % _TURNS], self._connected() as db:
             self._begin_claiming(db)
             yield db
 

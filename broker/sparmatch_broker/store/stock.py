@@ -148,7 +148,7 @@ def settle(database: Database, subscription: Subscription) -> bool:
     id, decider = subscription.id, subscription.decider
     settled = False
     while not decider.standing:
-        with database.claiming() as db:
+        with database.claiming(id) as db:
             if (run := ready(db, id)) is None:
                 break
             first, last, epoch = run

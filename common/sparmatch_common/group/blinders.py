@@ -1,6 +1,7 @@
 """Blinders: uniform elements of S5 that the two clients share and the broker lacks."""
 
 import os
+import struct
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -14,6 +15,7 @@ from sparmatch_common.group.s5 import ORDER
 from sparmatch_common.keys import Secret
 from sparmatch_common.pads import PadUse
 
+_COUNTER = struct.Struct(">QII").pack
 _RESIDUES = bytes(byte % ORDER for byte in range(256))
 _REJECTED = bytes(range(2 * ORDER, 256))
 
@@ -52,9 +54,10 @@ class SeededBlinders(Blinders):
         blinders = np.empty((len(sequences), count), np.uint8)
         if native.multiplies:
             streams = np.empty((len(sequences), len(zeros) + 16), np.uint8)
-            for sequence, stream in zip(sequences, streams, strict=True):
+            room, step = streams.reshape(-1).data, streams.shape[1]
+            for row, sequence in enumerate(sequences):
                 self._start(sequence, chunk)
-                self._cipher.update_into(zeros, stream.data)
+                self._cipher.update_into(zeros, room[row * step :])
             if not native.kernels.sample(streams[:, : len(zeros)], blinders):
                 return blinders
         for row, sequence in enumerate(sequences):
@@ -66,7 +69,7 @@ class SeededBlinders(Blinders):
         return blinders
 
     def _start(self, sequence: int, chunk: int) -> None:
-        self._cipher.reset_nonce(sequence.to_bytes(8, "big") + chunk.to_bytes(4, "big") + bytes(4))
+        self._cipher.reset_nonce(_COUNTER(sequence, chunk, 0))
 
 
 class PadBlinders(Blinders):

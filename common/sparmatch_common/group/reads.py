@@ -25,11 +25,12 @@ class Reads:
         places = np.arange(widths.max())
         inside = places < widths[:, None]
         self._positions = np.where(inside, (offsets + widths - 1)[:, None] - places, 0)
-        self._weights = np.where(inside, 1 << places, 0)
+        self._weights = np.where(inside, 1 << places, 0).astype(np.uint16)
 
     def answers(self, records: Bits, chunk: slice) -> Bits:
         """The x of each read in the chunk, for each record."""
-        values = (records[:, self._positions] * self._weights).sum(axis=2)
+        bits = np.ascontiguousarray(records.T)[self._positions]
+        values = (bits * self._weights[:, :, None]).sum(axis=1, dtype=np.uint16).T
         features = np.zeros((len(records), self._feature_count), np.uint8)
         np.put_along_axis(features, self._first_features + values, 1, axis=1)
         order = self._order[chunk]

@@ -5,11 +5,13 @@
 
 #if X86
 #include <immintrin.h>
+#include <string.h>
 
 #define KERNEL __attribute__((target("avx2,popcnt"))) static
 #define LOAD(at) _mm256_loadu_si256((const __m256i *)(at))
 #define STORE(at, value) _mm256_storeu_si256((__m256i *)(at), value)
-#define IMAGES(element) _mm_loadl_epi64((const __m128i *)images[element])
+/* The last eight bytes are the next element's, and never reach the first five of a product. */
+#define IMAGES(element) _mm_loadu_si128((const __m128i *)((const uint8_t *)images + 8 * (element)))
 
 enum { STRIP = 256 };
 
@@ -17,6 +19,8 @@ enum { STRIP = 256 };
 static uint8_t kept[256][8];
 /* pairs[x << 14 | b << 7 | a] is a⁻¹·α^x·b. */
 static uint8_t pairs[2 << 14];
+/* quotients[b << 7 | a] is b⁻¹·a. */
+static uint8_t quotients[1 << 14];
 
 void make_avx2_tables(void) {
     for (int mask = 0; mask < 256; mask++) {
@@ -27,6 +31,7 @@ void make_avx2_tables(void) {
         uint8_t b = index >> 7 & 127;
         pairs[index] = times[inverse[index & 127]][index >> 14 ? times[ALPHA][b] : b];
     }
+    for (int index = 0; index < 1 << 14; index++) quotients[index] = times[inverse[index >> 7]][index & 127];
 }
 
 KERNEL inline size_t keep(__m128i bytes, unsigned mask, uint8_t *out) {
@@ -57,9 +62,21 @@ KERNEL inline __m256i widened(const uint8_t *bytes, int mask) {
     return _mm256_and_si256(words, _mm256_set1_epi16((short)mask));
 }
 
-KERNEL inline void look_up(const uint8_t *table, const uint16_t *indices, uint8_t *restrict out) {
+/* Loads are what the lookups wait for, so one brings two indices. */
+KERNEL inline uint32_t two_at(const uint16_t *indices) {
+    uint32_t two;
+    memcpy(&two, indices, sizeof two);
+    return two;
+}
+
+/* `out` is volatile, or the compiler would spend longer in making vectors of the bytes. */
+KERNEL inline void look_up(const uint8_t *table, const uint16_t *indices, volatile uint8_t *out) {
 #pragma GCC unroll 8
-    for (size_t i = 0; i < STRIP; i++) out[i] = table[indices[i]];
+    for (size_t i = 0; i < STRIP; i += 2) {
+        uint32_t two = two_at(indices + i);
+        out[i] = table[two & 0xffff];
+        out[i + 1] = table[two >> 16];
+    }
 }
 
 KERNEL void blind_reads(const uint8_t *answers, const uint8_t *blinders, uint8_t *out, size_t n) {
@@ -79,20 +96,25 @@ KERNEL void blind_reads(const uint8_t *answers, const uint8_t *blinders, uint8_t
 KERNEL void blind_constants(const uint8_t *constants, const uint8_t *blinders, uint8_t carried,
                             uint8_t *out, size_t n) {
     const __m256i seven_bits = _mm256_set1_epi16(127);
-    uint16_t indices[STRIP], befores[STRIP];
+    uint16_t indices[2 * STRIP]; /* For each read g << 7 | a, and then b << 7. */
     size_t at = n > 0; /* After the first, the b that a constant needs lies just before its a. */
     portable.blind_constants(constants, blinders, carried, out, at);
     for (; at + STRIP <= n; at += STRIP) {
         for (size_t i = 0; i < STRIP; i += 16) {
-            __m256i both = LOAD(blinders + 2 * (at + i) - 1);
+            __m256i both = _mm256_permute4x64_epi64(LOAD(blinders + 2 * (at + i) - 1), 0xd8);
+            __m256i g = _mm256_permute4x64_epi64(widened(constants + at + i, 127), 0xd8);
             __m256i a = _mm256_and_si256(_mm256_srli_epi16(both, 8), seven_bits);
-            __m256i g = _mm256_slli_epi16(widened(constants + at + i, 127), 7);
-            STORE(indices + i, _mm256_or_si256(g, a));
-            STORE(befores + i, _mm256_and_si256(both, seven_bits));
+            __m256i b = _mm256_slli_epi16(_mm256_and_si256(both, seven_bits), 7);
+            __m256i ga = _mm256_or_si256(_mm256_slli_epi16(g, 7), a);
+            STORE(indices + 2 * i, _mm256_unpacklo_epi16(ga, b));
+            STORE(indices + 2 * i + 16, _mm256_unpackhi_epi16(ga, b));
         }
-#pragma GCC unroll 8
-        for (size_t i = 0; i < STRIP; i++)
-            out[at + i] = pairs[(size_t)((const uint8_t *)times)[indices[i]] << 7 | befores[i]];
+        volatile uint8_t *strip = out + at;
+#pragma GCC unroll 16
+        for (size_t i = 0; i < STRIP; i++) {
+            uint32_t two = two_at(indices + 2 * i);
+            strip[i] = (quotients + (two >> 16))[((const uint8_t *)times)[two & 0xffff]];
+        }
     }
     if (at < n)
         portable.blind_constants(constants + at, blinders + 2 * at, blinders[2 * at - 1], out + at, n - at);
@@ -114,10 +136,12 @@ KERNEL uint8_t product(const uint8_t *constants, const uint8_t *reads, size_t n)
             STORE(indices + i + 16, _mm256_srli_epi16(_mm256_unpackhi_epi8(x, g), 1));
         }
         const uint8_t *table = (const uint8_t *)times;
-#pragma GCC unroll 4
-        for (size_t i = 0; i < STRIP; i += 2) {
-            __m128i two = _mm_shuffle_epi8(IMAGES(table[indices[i]]), IMAGES(table[indices[i + 1]]));
-            running = _mm_shuffle_epi8(running, two);
+#pragma GCC unroll 2
+        for (size_t i = 0; i < STRIP; i += 4) {
+            uint32_t left = two_at(indices + i), right = two_at(indices + i + 2);
+            __m128i first = _mm_shuffle_epi8(IMAGES(table[left & 0xffff]), IMAGES(table[left >> 16]));
+            __m128i second = _mm_shuffle_epi8(IMAGES(table[right & 0xffff]), IMAGES(table[right >> 16]));
+            running = _mm_shuffle_epi8(running, _mm_shuffle_epi8(first, second));
         }
     }
     uint8_t line[16], rest = portable.product(constants, reads, n);
