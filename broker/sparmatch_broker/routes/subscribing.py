@@ -3,20 +3,18 @@
 import base64
 from asyncio import to_thread
 from collections.abc import AsyncIterator
-from contextlib import suppress
 from typing import Annotated
 
-from fastapi import APIRouter, BackgroundTasks, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME, FRAME_BODY, Broker, PathId, ThisBroker
-from sparmatch_broker.store import deliveries, stock, subscriptions
+from sparmatch_broker.store import deliveries, settling, stock, subscriptions
 from sparmatch_broker.store.deliveries import Delivery
 from sparmatch_broker.store.subscriptions import Subscription
-from sparmatch_common.errors import FormatError, LimitError, UnavailableError
+from sparmatch_common.errors import FormatError, LimitError
 from sparmatch_common.io import web
 from sparmatch_common.io.web import Bearer
-from sparmatch_common.limits import MIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import (
     Acknowledgement,
@@ -26,8 +24,6 @@ from sparmatch_common.wire.messages import (
     Position,
     SubscriptionStatus,
 )
-
-_LARGE_DEPOSIT = 4 * MIB
 
 invited = APIRouter(prefix="/v1/topics/{topic}", tags=["invite's admission token"])
 router = APIRouter(prefix="/v1/subscriptions/{subscription}", tags=["subscription's token"])
@@ -82,23 +78,14 @@ async def unsubscribe(broker: ThisBroker, own: Own) -> None:
 
 
 @router.post("/deposits", openapi_extra=FRAME_BODY)
-async def deposit_shares(
-    broker: ThisBroker, own: Own, request: Request, afterwards: BackgroundTasks
-) -> SubscriptionStatus:
-    """Store shares ahead of the messages, and decide what was parked for want of them.
-
-    A deposit of 4 MiB or more is answered first, so that its sender can catch up.
-    """
+async def deposit_shares(broker: ThisBroker, own: Own, request: Request) -> SubscriptionStatus:
+    """Store shares ahead of the messages, and decide what was parked for want of them."""
 
     def deposit(frame: bytes) -> SubscriptionStatus:
         header, parts = frames.unpack(frame, DepositHeader)
         if len(parts) != 1:
             raise FormatError("A deposit has one part: its shares, end to end.")
-        stock.deposit(broker.database, broker.limits, own, header, parts[0])
-        if len(frame) < _LARGE_DEPOSIT:
-            stock.settle(broker.database, own)
-        else:
-            afterwards.add_task(to_thread, _settle_unasked, broker, own)
+        settling.deposit(broker.database, broker.limits, own, header, parts[0])
         return deliveries.status(broker.database, broker.limits, own.id)
 
     with broker.tidier.busy():
@@ -108,11 +95,6 @@ async def deposit_shares(
     broker.tidier.took(len(frame))
     broker.metrics.received.inc(len(frame))
     return status
-
-
-def _settle_unasked(broker: Broker, own: Subscription) -> None:
-    with suppress(UnavailableError):  # It is logged, and the next fetch or deposit tries again.
-        stock.settle(broker.database, own)
 
 
 @router.get(
@@ -165,7 +147,8 @@ async def _next_delivery(
         delivery = deliveries.collect(broker.database, broker.limits, own.id, after, most)
         status = delivery.header.status
         # A batch may have been parked just as its deposits came in.
-        if status.decided < status.head.sequence and stock.settle(broker.database, own):
+        stuck = delivery.header.through <= after and status.decided < status.head.sequence
+        if stuck and settling.settle(broker.database, own):
             return deliveries.collect(broker.database, broker.limits, own.id, after, most)
         return delivery
 

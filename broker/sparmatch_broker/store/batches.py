@@ -16,6 +16,8 @@ from sparmatch_broker.store import stock, tables, topics
 from sparmatch_broker.store.database import Database
 from sparmatch_broker.store.tables import (
     PAGE_BYTES,
+    PARKED_BYTES,
+    Row,
     decided,
     parked,
     payloads,
@@ -26,9 +28,7 @@ from sparmatch_broker.store.topics import Topic
 from sparmatch_common.errors import FormatError
 from sparmatch_common.wire.batch import Batch, SectionData
 from sparmatch_common.wire.frames import pack_sizes
-from sparmatch_common.wire.messages import TopicState
-
-Row = dict[str, object]
+from sparmatch_common.wire.messages import WRAP_BYTES, TopicState
 
 _MEMBERS = (
     select(
@@ -98,11 +98,26 @@ def _decide_section(
         theirs = stock.deposited(db, id, decider.subscriber_bytes, head.epoch, first, last)
         outcome.spent += [] if theirs is None else [{"subscription": id, "last": last}]
     if theirs is None:
-        waiting = {"head": head.to_bytes(), "size": len(data.shares), "shares": data.shares}
-        outcome.parked.append({**run, **waiting, "wraps": data.wraps})
+        outcome.parked += _parked_runs(id, batch, data)
     else:
         verdicts = matching.decide(decider, data.shares, theirs)
         outcome.decided.append({**run, "gap": None, "verdicts": verdicts, "wraps": data.wraps})
+
+
+def _parked_runs(id: str, batch: Batch, data: SectionData) -> Iterator[Row]:
+    size, head = len(data.shares) // data.count, batch.header.head.to_bytes()
+    step = max(1, PARKED_BYTES // size)
+    for start in range(0, data.count, step):
+        stop = min(start + step, data.count)
+        yield {
+            "subscription": id,
+            "first": batch.header.first + start,
+            "last": batch.header.first + stop - 1,
+            "head": head,
+            "size": (stop - start) * size,
+            "shares": data.shares[start * size : stop * size],
+            "wraps": data.wraps[start * WRAP_BYTES : stop * WRAP_BYTES],
+        }
 
 
 def _store(db: Connection, topic: Topic, batch: Batch, outcome: _Outcome) -> TopicState:

@@ -4,14 +4,14 @@ A subscription's messages are decided in order: while one is parked, all later o
 deposits for an epoch are one unbroken run, and whatever lies behind a decision can go.
 """
 
+from collections.abc import Iterator
+
 from sqlalchemy import Connection, bindparam, select
 
-from sparmatch_broker import matching
-from sparmatch_broker.store import subscriptions, topics
-from sparmatch_broker.store.database import Database
+from sparmatch_broker.store import topics
 from sparmatch_broker.store.subscriptions import Subscription
-from sparmatch_broker.store.tables import PAGE_BYTES, decided, deposits, parked
-from sparmatch_common.errors import ConflictError, LimitError
+from sparmatch_broker.store.tables import PAGE_BYTES, deposits, parked
+from sparmatch_common.errors import LimitError
 from sparmatch_common.limits import MIB, Limits
 from sparmatch_common.wire.frames import Buffer
 from sparmatch_common.wire.messages import MAX_SEQUENCE, DepositHeader, Head, Stock
@@ -29,23 +29,29 @@ _PAGES = (
     .where(_IN_EPOCH, deposits.c.last >= bindparam("first"), deposits.c.first <= bindparam("last"))
     .order_by(deposits.c.last)
 )
-_OLDEST_PARKED = (
+_PARKED = (
     select(parked.c.first, parked.c.last, parked.c.head)
     .where(parked.c.subscription == bindparam("id"))
     .order_by(parked.c.last)
-    .limit(1)
+    .limit(bindparam("most"))
 )
 SPEND = deposits.delete().where(
     deposits.c.subscription == bindparam("subscription"), deposits.c.last <= bindparam("last")
 )
 
 
+def parked_runs(db: Connection, id: str, most: int) -> Iterator[Parked]:
+    """Oldest first."""
+    rows = db.execute(_PARKED, {"id": id, "most": most}).all()
+    return ((row.first, row.last, Head.from_bytes(row.head)) for row in rows)
+
+
 def oldest_parked(db: Connection, id: str) -> Parked | None:
-    row = db.execute(_OLDEST_PARKED, {"id": id}).first()
-    return None if row is None else (row.first, row.last, Head.from_bytes(row.head))
+    return next(parked_runs(db, id, 1), None)
 
 
-def _stocked(db: Connection, id: str, epoch: str) -> int:
+def stocked(db: Connection, id: str, epoch: str) -> int:
+    """The last sequence that has a deposit, or 0."""
     return db.scalar(_STOCKED, {"id": id, "epoch": epoch}) or 0
 
 
@@ -53,7 +59,7 @@ def deposited(
     db: Connection, id: str, size: int, epoch: str, first: int, last: int
 ) -> Buffer | None:
     """The subscriber's shares for these sequences, if they are all here."""
-    if first < last and _stocked(db, id, epoch) < last:  # Saves reading pages in vain.
+    if first < last and stocked(db, id, epoch) < last:  # Saves reading pages in vain.
         return None
     pages = db.execute(_PAGES, {"id": id, "epoch": epoch, "first": first, "last": last}).all()
     if not pages or pages[0].first > first:
@@ -80,7 +86,7 @@ def wanted(
         head = head if parked_under.epoch == head.epoch else parked_under
     elif subscription.final is not None:
         return None
-    next = max(first, _stocked(db, subscription.id, head.epoch) + 1)
+    next = max(first, stocked(db, subscription.id, head.epoch) + 1)
     if subscription.final is None:
         furthest = head.sequence + max(
             1, limits.deposit_bytes // subscription.decider.subscriber_bytes
@@ -96,75 +102,29 @@ def wanted(
     return Stock(head=head, next=min(next, MAX_SEQUENCE), room=room)
 
 
-def deposit(
-    database: Database,
+def add(
+    db: Connection,
     limits: Limits,
     subscription: Subscription,
     header: DepositHeader,
     shares: memoryview,
 ) -> None:
-    """Stores the shares that are wanted. The rest were here already, or have come too late."""
-    if subscription.decider.standing:
-        raise ConflictError(
-            "A standing subscription has its one share. Subscribe again for another."
-        )
+    """Stores those of the shares that are wanted. The subscription must be locked."""
     size = subscription.decider.subscriber_bytes
-    matching.require_intact(shares, size, len(shares) // size)
-    with database.writing() as db:
-        subscription = subscriptions.find(db, subscription.id, lock=True)
-        head = topics.find(db, subscription.topic).head
-        stock = wanted(db, limits, subscription, head, oldest_parked(db, subscription.id))
-        if stock is None or header.epoch != stock.head.epoch or header.first > stock.next:
-            return
-        shares = shares[(stock.next - header.first) * size :]
-        if subscription.final is None and len(shares) > stock.room * size:
-            raise LimitError(f"There is room for {stock.room} more shares. Deposit fewer.")
-        shares = shares[: stock.room * size]
-        step = max(1, PAGE_BYTES // size)
-        pages = [shares[at : at + step * size] for at in range(0, len(shares), step * size)]
-        rows = [
-            {"first": first, "last": first + len(page) // size - 1, "shares": page}
-            for first, page in zip(range(stock.next, MAX_SEQUENCE, step), pages, strict=False)
-        ]
-        if rows:
-            own = deposits.insert().values(subscription=subscription.id, epoch=header.epoch)
-            db.execute(own, rows)
-
-
-def ready(db: Connection, id: str) -> tuple[int, int, str] | None:
-    """The oldest parked run and its epoch, if its deposits have come."""
-    if waiting := oldest_parked(db, id):
-        first, last, head = waiting
-        if _stocked(db, id, head.epoch) >= last:
-            return first, last, head.epoch
-    return None
-
-
-def settle(database: Database, subscription: Subscription) -> bool:
-    """Decides what is parked, oldest first, as far as the deposits reach. Says whether any was.
-
-    Only the oldest run is ever taken. If another replica holds it, that one carries on.
-    """
-    id, decider = subscription.id, subscription.decider
-    settled = False
-    while not decider.standing:
-        with database.claiming(id) as db:
-            if (run := ready(db, id)) is None:
-                break
-            first, last, epoch = run
-            this = (parked.c.subscription == id) & (parked.c.last == last)
-            taking = select(parked.c.shares, parked.c.wraps).where(this)
-            if (row := db.execute(taking.with_for_update(skip_locked=True)).first()) is None:
-                break
-            theirs = deposited(db, id, decider.subscriber_bytes, epoch, first, last)
-            outcome: dict[str, object] = {"gap": "damaged"}
-            if theirs is not None:
-                verdicts = matching.decide(decider, row.shares, theirs)
-                outcome = {"verdicts": verdicts, "wraps": row.wraps}
-            with database.committing(db, waking=id):
-                if db.execute(parked.delete().where(this)).rowcount:
-                    run_key = {"subscription": id, "last": last}
-                    db.execute(decided.insert(), {**run_key, "first": first, **outcome})
-                    db.execute(SPEND, run_key)
-            settled = True
-    return settled
+    head = topics.find(db, subscription.topic).head
+    stock = wanted(db, limits, subscription, head, oldest_parked(db, subscription.id))
+    if stock is None or header.epoch != stock.head.epoch or header.first > stock.next:
+        return
+    shares = shares[(stock.next - header.first) * size :]
+    if subscription.final is None and len(shares) > stock.room * size:
+        raise LimitError(f"There is room for {stock.room} more shares. Deposit fewer.")
+    shares = shares[: stock.room * size]
+    step = max(1, PAGE_BYTES // size)
+    pages = [shares[at : at + step * size] for at in range(0, len(shares), step * size)]
+    rows = [
+        {"first": first, "last": first + len(page) // size - 1, "shares": page}
+        for first, page in zip(range(stock.next, MAX_SEQUENCE, step), pages, strict=False)
+    ]
+    if rows:
+        own = deposits.insert().values(subscription=subscription.id, epoch=header.epoch)
+        db.execute(own, rows)

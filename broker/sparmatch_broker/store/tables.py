@@ -14,6 +14,8 @@ from sqlalchemy import (
 
 FORMAT = 1
 
+Row = dict[str, object]
+
 metadata = MetaData()
 
 
@@ -134,3 +136,5 @@ decided = _run(
 
 PAGE_BYTES = 256 << 10
 """Payloads and deposits are stored in runs of about this size, so that one is cheap to fetch."""
+PARKED_BYTES = 2 << 20
+"""A run is decided whole, so a deposit that ends inside a longer one would have to be stored."""
