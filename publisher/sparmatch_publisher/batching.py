@@ -37,8 +37,7 @@ class Draft:
     def __init__(
         self, keys: TopicKeys, audience: Audience, limits: BatchLimits, frozen: Frozen, first: int
     ) -> None:
-        with CIPHERING:
-            batch = make_batch(keys, audience, limits, frozen, first)
+        batch = make_batch(keys, audience, limits, frozen, first)
         self.head = batch.header.head
         self.frame = batch.unjoined()
         self._audience = audience
@@ -85,7 +84,8 @@ def _answer(member: Member, messages: _Messages) -> tuple[SectionData, RefusalRe
         shares = member.protocol.publisher_shares(keying, messages.first, records)
     except InputError:  # One subscription's trouble must not stop the topic.
         return SectionData(), "pad-missing" if member.pad else "too-costly"
-    wraps = b"".join(map(member.wrap.wrap, messages.keys[:count], messages.places))
+    with CIPHERING:
+        wraps = b"".join(map(member.wrap.wrap, messages.keys[:count], messages.places))
     return SectionData(shares.reshape(-1).data, wraps), refusal
 
 

@@ -8,13 +8,13 @@ import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparmatch_common import shares
 from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.errors import LimitError
-from sparmatch_common.filters import Filter
 from sparmatch_common.group.blinders import Blinders, PadBlinders, SeededBlinders
 from sparmatch_common.group.blinding import blind_constants, blind_last, blind_reads
 from sparmatch_common.group.chunks import CHUNK_READS, blocks, chunks
@@ -24,6 +24,9 @@ from sparmatch_common.keys import Secret, labelled
 from sparmatch_common.protocols.checks import check_values, sequence_range
 from sparmatch_common.protocols.interface import DepositingProtocol, Keying
 from sparmatch_common.protocols.multiplying import VERDICTS, ProductDecider
+
+if TYPE_CHECKING:
+    from sparmatch_common.filters import Filter
 
 _SIMULATED_READS = 1 << 23
 """How much of each party's shares a simulation holds at once."""
@@ -52,14 +55,14 @@ class BlindedProtocol(DepositingProtocol):
         """The x of each read in the chunk, for each record."""
 
     @abstractmethod
-    def _constants(self, filter: Filter) -> Constants: ...
+    def _constants(self, filter: "Filter") -> Constants: ...
 
     @cached_property
     def structure(self) -> bytes:
         parts = bytes([shares.VERSION]), self.shape.to_bytes(), self._describe_reads()
         return hashlib.sha256(labelled("structure", *parts)).digest()
 
-    def compile(self, filter: Filter) -> Secret:
+    def compile(self, filter: "Filter") -> Secret:
         self._check_length(MAX_HELD_READS)
         spans = map(self._constants(filter), chunks(self.length + 1))
         return Secret(b"".join([self.structure, *(span.tobytes() for span in spans)]))
@@ -87,7 +90,7 @@ class BlindedProtocol(DepositingProtocol):
             _fill(framed[block], self._blinded_constants(blinders, sequences[block], constants))
         return framed
 
-    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+    def simulate(self, filter: "Filter", records: Bits) -> list[bool]:
         self._check_records(records)
         return self.simulate_program(self._constants(filter), records)
 

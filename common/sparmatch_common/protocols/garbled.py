@@ -3,12 +3,12 @@
 import hashlib
 import os
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparmatch_common import shares
 from sparmatch_common.arrays import Bits, Bytes
-from sparmatch_common.filters import Filter
 from sparmatch_common.garbled.compiler import secret_bits
 from sparmatch_common.garbled.garbling import garble
 from sparmatch_common.garbled.hashing import LABEL_BYTES
@@ -20,6 +20,9 @@ from sparmatch_common.protocols.interface import Keying, StandingProtocol
 from sparmatch_common.protocols.ungarbling import GarbledDecider
 from sparmatch_common.shape import Shape
 
+if TYPE_CHECKING:
+    from sparmatch_common.filters import Filter
+
 
 class GarbledProtocol(StandingProtocol):
     def __init__(self, shape: Shape) -> None:
@@ -27,7 +30,7 @@ class GarbledProtocol(StandingProtocol):
         self._size = shape_size(shape)
 
     @classmethod
-    def shape_for(cls, filter: Filter, options: Options) -> Shape:
+    def shape_for(cls, filter: "Filter", options: Options) -> Shape:
         return Shape(protocol="garbled", columns=filter.columns, alternatives=filter.alternatives)
 
     @cached_property
@@ -39,7 +42,7 @@ class GarbledProtocol(StandingProtocol):
         parts = bytes([shares.VERSION]), self.shape.to_bytes(), *gates
         return hashlib.sha256(labelled("structure", *parts)).digest()
 
-    def compile(self, filter: Filter) -> Secret:
+    def compile(self, filter: "Filter") -> Secret:
         return Secret(self.structure + secret_bits(self.shape, filter.normal).tobytes())
 
     def standing_share(self, seed: Secret, program: Secret) -> bytes:
@@ -63,7 +66,7 @@ class GarbledProtocol(StandingProtocol):
         shares.seal(framed)
         return framed
 
-    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+    def simulate(self, filter: "Filter", records: Bits) -> list[bool]:
         keying, decider = Keying(Secret.random(), epoch=b""), GarbledDecider(self.shape)
         standing = np.frombuffer(self.standing_share(keying.seed, self.compile(filter)), np.uint8)
         verdicts: list[int] = []

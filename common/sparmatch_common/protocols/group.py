@@ -1,18 +1,21 @@
 """The `group` protocol: one group program for all the filters of a shape."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparmatch_common.arrays import Bits
 from sparmatch_common.errors import InputError
-from sparmatch_common.filters import Filter
 from sparmatch_common.group.compiler import shape_program
 from sparmatch_common.group.reads import Reads
 from sparmatch_common.group.structure import shape_layout
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.blinded import MAX_HELD_READS, BlindedProtocol, Constants
 from sparmatch_common.shape import Shape
+
+if TYPE_CHECKING:
+    from sparmatch_common.filters import Filter
 
 
 class GroupProtocol(BlindedProtocol):
@@ -23,7 +26,7 @@ class GroupProtocol(BlindedProtocol):
         self._layout = shape_layout(shape)
 
     @classmethod
-    def shape_for(cls, filter: Filter, options: Options) -> Shape:
+    def shape_for(cls, filter: "Filter", options: Options) -> Shape:
         return Shape(protocol="group", columns=filter.columns, alternatives=filter.alternatives)
 
     @property
@@ -36,7 +39,7 @@ class GroupProtocol(BlindedProtocol):
     def _answers(self, records: Bits, chunk: slice) -> Bits:
         return self._reads.answers(records, chunk)
 
-    def _constants(self, filter: Filter) -> Constants:
+    def _constants(self, filter: "Filter") -> Constants:
         if not self.shape.fits(filter.encoder.columns):
             raise InputError("This filter is for other columns. Make a new plan for the filter.")
         constants = shape_program(self.shape, filter.normal).constants

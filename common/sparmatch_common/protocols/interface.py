@@ -2,17 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.errors import FormatError, InputError, SparmatchError
-from sparmatch_common.filters import Filter
 from sparmatch_common.keys import Secret
 from sparmatch_common.options import Options
 from sparmatch_common.pads import PadUse
 from sparmatch_common.protocols.deciding import Verdict
 from sparmatch_common.shape import Shape
+
+if TYPE_CHECKING:  # A publisher compiles no filter, and starts sooner without the parser.
+    from sparmatch_common.filters import Filter
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Protocol(ABC):
 
     @classmethod
     @abstractmethod
-    def shape_for(cls, filter: Filter, options: Options) -> Shape:
+    def shape_for(cls, filter: "Filter", options: Options) -> Shape:
         """The shape under which this protocol hides the filter."""
 
     @property
@@ -50,7 +53,7 @@ class Protocol(ABC):
         """A digest of everything public that gives the shares their meaning."""
 
     @abstractmethod
-    def compile(self, filter: Filter) -> Secret:
+    def compile(self, filter: "Filter") -> Secret:
         """The program: the filter as this protocol needs it. A subscription freezes this.
 
         It begins with `structure`, since it outlives upgrades and would give wrong verdicts under
@@ -62,7 +65,7 @@ class Protocol(ABC):
         """One framed share for each record. They have the sequences `first`, `first + 1`, ..."""
 
     @abstractmethod
-    def simulate(self, filter: Filter, records: Bits) -> list[bool]:
+    def simulate(self, filter: "Filter", records: Bits) -> list[bool]:
         """All three parties under a fresh seed, with real shares and in bounded memory."""
 
     def _open(self, program: Secret, size: int) -> Bytes:

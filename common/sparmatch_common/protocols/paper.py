@@ -2,22 +2,29 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from sparmatch_common.arrays import Bits
 from sparmatch_common.errors import InputError, LimitError
-from sparmatch_common.filters import Filter
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.options import Options
 from sparmatch_common.paper import lengths, universal
 from sparmatch_common.paper.barrington import Indices, Transform
 from sparmatch_common.paper.circuit import Wire
-from sparmatch_common.paper.compiler import filter_circuit
 from sparmatch_common.paper.selectors import FixedStructure, OrOfAnds, Selector, TwoReads
 from sparmatch_common.protocols.blinded import BlindedProtocol, Constants
 from sparmatch_common.shape import ProtocolName, Shape
+
+if TYPE_CHECKING:
+    from sparmatch_common.filters import Filter
+
+
+def _circuit(filter: "Filter") -> Wire:
+    from sparmatch_common.paper.compiler import filter_circuit  # It brings the parser.
+
+    return filter_circuit(filter)
 
 
 class PaperProtocol(BlindedProtocol):
@@ -29,8 +36,8 @@ class PaperProtocol(BlindedProtocol):
         self._n, self._d = shape.record_bits, shape.depth
 
     @classmethod
-    def shape_for(cls, filter: Filter, options: Options) -> Shape:
-        own = filter_circuit(filter).depth
+    def shape_for(cls, filter: "Filter", options: Options) -> Shape:
+        own = _circuit(filter).depth
         if own > LIMITS.depth:
             raise LimitError(
                 f"This filter's circuit has depth {own}, and {LIMITS.depth} is the most. "
@@ -56,8 +63,8 @@ class PaperProtocol(BlindedProtocol):
         with_zero = np.pad(records, ((0, 0), (0, 1)))
         return with_zero.take(self._indices(chunk), axis=1, mode="clip")
 
-    def _constants(self, filter: Filter) -> Constants:
-        return self.circuit_constants(filter_circuit(filter))
+    def _constants(self, filter: "Filter") -> Constants:
+        return self.circuit_constants(_circuit(filter))
 
     def circuit_constants(self, circuit: Wire) -> Constants:
         if circuit.depth > self._d:

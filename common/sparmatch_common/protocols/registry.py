@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from sparmatch_common.errors import InputError, LimitError
-from sparmatch_common.filters import Filter
 from sparmatch_common.limits import KIB
 from sparmatch_common.options import Options
 from sparmatch_common.protocols.deciders import decider_for
@@ -13,6 +13,9 @@ from sparmatch_common.protocols.group import GroupProtocol
 from sparmatch_common.protocols.interface import Protocol
 from sparmatch_common.protocols.paper import Fsgp, Ofsgp, Ugp
 from sparmatch_common.shape import PAPER_PROTOCOLS, Shape
+
+if TYPE_CHECKING:
+    from sparmatch_common.filters import Filter
 
 PROTOCOLS: dict[str, type[Protocol]] = {
     "group": GroupProtocol,
@@ -32,7 +35,7 @@ def protocol_for(shape: Shape) -> Protocol:
     return PROTOCOLS[shape.protocol](shape)
 
 
-def choose_shape(filter: Filter, options: Options) -> Shape:
+def choose_shape(filter: "Filter", options: Options) -> Shape:
     if options.protocol not in CHOICES:
         raise InputError(
             f"There is no protocol {options.protocol!r}. Choose one of: {', '.join(CHOICES)}."
