@@ -87,12 +87,18 @@ def test_a_gate_of_three_is_and_or_or():
         assert run(disjunction(*parts)) == list(map(any, product(*truths)))
 
 
+def test_the_search_for_splits_leaves_the_stack_to_its_caller():
+    code = "from sparmatch_common.group.splits import *; import sys; sys.setrecursionlimit(40); "
+    for search in "equal_parts(128)", "order_split(128)", "distance_split(128)":
+        subprocess.run([sys.executable, "-c", code + search], check=True)
+
+
 @pytest.mark.parametrize("width", range(1, 11))
 def test_comparisons_on_every_code_and_constant(width):
     codes = range(1 << width)
     run_equal = on_every_code(equal_layout(width), width)
     run_greater = on_every_code(order_layout(width), width)
-    assert not any(run_equal(equal(width, -1)))
+    assert not any(run_equal(equal(width, -1)) + run_equal(equal(width, 1 << width)))
     for constant in codes:
         assert run_equal(equal(width, constant)) == [code == constant for code in codes]
         assert run_greater(greater(width, constant)) == [code > constant for code in codes]

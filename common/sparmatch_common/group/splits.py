@@ -7,6 +7,7 @@
 A split is the number of high bits, or 0 where one table over all the bits is no longer.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 _SEARCHED = 128
@@ -50,6 +51,7 @@ def _search_distances() -> list[int]:
 @cache
 def _best_equality(width: int) -> tuple[int, tuple[int, ...]]:
     """The reads and the parts. A tie goes to fewer parts."""
+    _fill_below(_best_equality, width)
     choices: list[tuple[int, tuple[int, ...]]] = [(1 << width, (width,))]
     for guard in range(width - 1):
         reads, parts = _best_pair(width - guard)
@@ -69,8 +71,15 @@ def _best_pair(width: int) -> tuple[int, tuple[int, ...]]:
 
 @cache
 def _best_order(width: int) -> tuple[int, int]:
+    _fill_below(_best_order, width)
     splits = (
         (_best_order(high)[0] + _best_equality(high)[0] + 2 * _best_order(width - high)[0], high)
         for high in range(1, width)
     )
     return min([(1 << width, 0), *splits])
+
+
+def _fill_below(best: Callable[[int], object], width: int) -> None:
+    """From the narrowest up, or the search would use up most of Python's stack."""
+    for narrower in range(1, width):
+        best(narrower)

@@ -16,9 +16,9 @@ def program(column: Column, test: Members) -> Program:
 
 
 def equal(width: int, code: int) -> Program:
-    """Computes x = code. Nothing equals a negative code."""
+    """Computes x = code. Nothing equals a code that does not fit the width."""
     every = (1 << width) - 1
-    return agrees(width, every, every) if code < 0 else agrees(width, code, every ^ code)
+    return agrees(width, code, every ^ code) if 0 <= code <= every else agrees(width, every, every)
 
 
 def agrees(width: int, ones: int, zeros: int) -> Program:
