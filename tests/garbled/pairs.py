@@ -33,7 +33,7 @@ def holds(normal, record):
 
 def make_shares(shape, normal, records, seed=SEED):
     engine = GarbledProtocol(shape)
-    program = Secret(engine.structure + secret_bits(shape, normal).tobytes())
+    program = engine.frozen(secret_bits(shape, normal).tobytes())
     standing = np.frombuffer(engine.standing_share(seed, program), np.uint8)[None].copy()
     return engine.publisher_shares(Keying(seed, b""), 1, record_bits(shape, records)), standing
 

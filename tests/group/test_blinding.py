@@ -78,7 +78,7 @@ def test_shares_are_exactly_as_documented_across_chunks(monkeypatch, chunk_reads
             drawn += reference_blinders(key, sequence, chunk, 2 * min(chunk_reads, length - start))
         drawn.append(s5.IDENTITY)
         plain = [s5.IDENTITY] * (2 * length + 1)
-        plain[0::2] = program.reveal()[32:]
+        plain[0::2] = program.reveal()[32:-8]
         plain[1::2] = [s5.ALPHA if x else s5.IDENTITY for x in answers[row]]
         blinded = [s5.multiply(s5.invert(drawn[i]), e, drawn[i + 1]) for i, e in enumerate(plain)]
 

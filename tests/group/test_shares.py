@@ -129,6 +129,23 @@ def test_only_two_products_are_verdicts():
     assert decide(plan, published, deposited) == expected
 
 
+@pytest.mark.parametrize("protocol", ["group", "garbled", "ofsgp"])
+def test_a_damaged_program_makes_no_share(protocol):
+    plan = explain(SMALL, "x = 1", protocol)
+    engine, program = plan.engine, plan.engine.compile(plan.filter).reveal()
+
+    def share(program):
+        if protocol == "garbled":
+            return engine.standing_share(KEYING.seed, Secret(program))
+        return engine.subscriber_shares(KEYING, 1, 1, Secret(program))
+
+    assert len(share(program))
+    for at in range(0, len(program), 1 + len(program) // 200):
+        for bit in 1, 128:
+            with pytest.raises(FormatError, match="Subscribe again"):
+                share(program[:at] + bytes([program[at] ^ bit]) + program[at + 1 :])
+
+
 def test_bad_arguments_are_refused(plan):
     engine, small = plan.engine, explain(SMALL, "x = 1")
     program = engine.compile(plan.filter)

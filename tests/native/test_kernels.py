@@ -123,7 +123,7 @@ def test_whole_shares(same, seed, monkeypatch):
         return out
 
     bodies = same(garbled)
-    secret = np.frombuffer(plan.engine.compile(plan.filter).reveal()[32:], np.uint8)
+    secret = np.frombuffer(plan.engine.compile(plan.filter).reveal()[32:-8], np.uint8)
     standing = inputs.chosen(secret)
     verdicts = same(lambda: evaluate(circuit, standing, bodies))
     assert verdicts.tolist() == plan.filter.verdicts(records)

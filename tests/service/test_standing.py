@@ -24,7 +24,6 @@ from sparmatch_common import shares
 from sparmatch_common.errors import FormatError
 from sparmatch_common.garbled.structure import shape_size
 from sparmatch_common.io.link import Link
-from sparmatch_common.keys import Secret
 from sparmatch_common.limits import LIMITS
 from sparmatch_common.protocols import garbled
 from sparmatch_common.protocols.deciding import Verdict
@@ -156,7 +155,7 @@ def assert_randomness_is_fresh(parties, monkeypatch):
 
     async def losing(link, method, path, body=None, **query):
         if path.endswith("/batches"):
-            seen.append(shares_in(body))
+            seen.append(shares_in(bytes(body)))
             if outage:
                 raise UnavailableError("The batch was seen, and not stored.")
         return await send(link, method, path, body, **query)
@@ -276,9 +275,9 @@ def assert_the_broker_keeps_the_first_key_set(broker, parties):
     feed = parties.feed()
     follower = standing(parties, feed)
     own = follower.stored()
-    program = own.program.reveal()
-    negated = Secret(program[:-1] + bytes([program[-1] ^ 1]))
-    second = protocol_for(own.shape).standing_share(own.seed, negated)
+    engine = protocol_for(own.shape)
+    negated = engine.frozen(bytes(bit ^ 1 for bit in own.program.reveal()[32:-8]))
+    second = engine.standing_share(own.seed, negated)
 
     assert post(broker, own, own.share) == 200
     assert post(broker, own, second) == 409, "a second key set"

@@ -76,7 +76,7 @@ def spoiled_frames(share):
 
 def blinded(shape, constants, records, verdicts):
     engine, keying = protocol_for(shape), Keying(SEED, EPOCH)
-    program = Secret(engine.structure + constants)
+    program = engine.frozen(constants)
     published = list(map(bytes, engine.publisher_shares(keying, FIRST, records)))
     deposited = list(map(bytes, engine.subscriber_shares(keying, FIRST, len(records), program)))
     one = published[0]
@@ -130,7 +130,7 @@ def garbled():
     records = [(None, 3, 1, 0b100), (1, 0, 2, 0b110)]
     engine, bits = protocol_for(shape), record_bits(shape, records)
     secret, nonce, offsets = secret_bits(shape, normal), fixed("nonce", 16), fixed("offsets")
-    standing = engine.standing_share(SEED, Secret(engine.structure + secret.tobytes()))
+    standing = engine.standing_share(SEED, engine.frozen(secret.tobytes()))
     with patch("os.urandom", side_effect=[nonce, offsets]):
         published = list(map(bytes, engine.publisher_shares(Keying(SEED, EPOCH), FIRST, bits)))
     one, rows, keys = published[0], body(published[0]), body(standing)

@@ -88,7 +88,7 @@ def test_blinded_shares(protocol):
     vector = load(protocol)
     engine, seed, records = opened(vector)
     keying, first = Keying(seed, raw(vector["epoch"])), vector["first"]
-    program = Secret(engine.structure + raw(vector["constants"]))
+    program = engine.frozen(raw(vector["constants"]))
     assert hexes(engine.publisher_shares(keying, first, records)) == vector["publisher"]
     deposited = engine.subscriber_shares(keying, first, len(records), program)
     assert hexes(deposited) == vector["subscriber"]
@@ -109,7 +109,7 @@ def test_garbled_shares():
     vector = load("garbled")
     engine, seed, records = opened(vector)
     assert gate_list(engine.shape) == vector["circuit"]
-    program = Secret(engine.structure + bytes(bits(vector["secret"])))
+    program = engine.frozen(bytes(bits(vector["secret"])))
     assert [engine.standing_share(seed, program).hex()] == vector["subscriber"]
     with patch("os.urandom", side_effect=[raw(vector["nonce"]), raw("".join(vector["offsets"]))]):
         assert hexes(engine.publisher_shares(Keying(seed, b""), 1, records)) == vector["publisher"]

@@ -65,7 +65,7 @@ class BlindedProtocol(DepositingProtocol):
     def compile(self, filter: "Filter") -> Secret:
         self._check_length(MAX_HELD_READS)
         spans = map(self._constants(filter), chunks(self.length + 1))
-        return Secret(b"".join([self.structure, *(span.tobytes() for span in spans)]))
+        return self.frozen(b"".join(span.tobytes() for span in spans))
 
     def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
         self._check_records(records)

@@ -43,7 +43,7 @@ class GarbledProtocol(StandingProtocol):
         return hashlib.sha256(labelled("structure", *parts)).digest()
 
     def compile(self, filter: "Filter") -> Secret:
-        return Secret(self.structure + secret_bits(self.shape, filter.normal).tobytes())
+        return self.frozen(secret_bits(self.shape, filter.normal).tobytes())
 
     def standing_share(self, seed: Secret, program: Secret) -> bytes:
         bits = self._open(program, self._size.secret_bits)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from xxhash import xxh3_64_digest
 
 from sparmatch_common.arrays import Bits, Bytes
 from sparmatch_common.errors import FormatError, InputError, SparmatchError
@@ -16,6 +17,8 @@ from sparmatch_common.shape import Shape
 
 if TYPE_CHECKING:  # A publisher compiles no filter, and starts sooner without the parser.
     from sparmatch_common.filters import Filter
+
+_CHECKSUM_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,7 @@ class Protocol(ABC):
 
     @abstractmethod
     def compile(self, filter: "Filter") -> Secret:
-        """The program: the filter as this protocol needs it. A subscription freezes this.
-
-        It begins with `structure`, since it outlives upgrades and would give wrong verdicts under
-        another.
-        """
+        """The filter as this protocol needs it, `frozen`. A subscription keeps this for good."""
 
     @abstractmethod
     def publisher_shares(self, keying: Keying, first: int, records: Bits) -> Bytes:
@@ -68,16 +67,23 @@ class Protocol(ABC):
     def simulate(self, filter: "Filter", records: Bits) -> list[bool]:
         """All three parties under a fresh seed, with real shares and in bounded memory."""
 
+    def frozen(self, body: bytes) -> Secret:
+        """structure ‖ body ‖ checksum. A program outlives upgrades and lies on disk, and under
+        another structure or with a changed bit it could give sound shares and wrong verdicts."""
+        program = self.structure + body
+        return Secret(program + xxh3_64_digest(program))
+
     def _open(self, program: Secret, size: int) -> Bytes:
+        whole = memoryview(program.reveal())
+        covered, checksum = whole[:-_CHECKSUM_BYTES], whole[-_CHECKSUM_BYTES:]
         if not program.reveal().startswith(self.structure):
             raise FormatError(
                 "This program was compiled for another shape, or by another version of "
                 "sparmatch. Subscribe again."
             )
-        opened = np.frombuffer(program.reveal(), np.uint8, offset=len(self.structure))
-        if len(opened) != size:
+        if len(covered) != len(self.structure) + size or xxh3_64_digest(covered) != checksum:
             raise FormatError("This subscription's program is damaged. Subscribe again.")
-        return opened
+        return np.frombuffer(covered, np.uint8, offset=len(self.structure))
 
     def _check_records(self, records: Bits) -> None:
         if records.shape[1:] != (self.shape.record_bits,) or records.max(initial=0) > 1:
