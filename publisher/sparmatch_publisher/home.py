@@ -132,7 +132,7 @@ class Home:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
             for table in ("epochs", "invites", "ended", "pads", "claims", "outbox", "spooled"):
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
-        Spool(self.folder, topic).remove()
+            Spool(self.folder, topic).remove()  # Before the commit, or a crash would orphan it.
 
     def add_invite(self, topic: str, secret: Secret, share_limit: int) -> None:
         self.file.write(

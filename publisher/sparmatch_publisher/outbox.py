@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from sparmatch_common.encoding import ENCODING, UNICODE
-from sparmatch_common.errors import FormatError, NotFoundError
+from sparmatch_common.errors import FormatError, NotFoundError, UnavailableError
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
@@ -69,6 +69,27 @@ class Outbox:
 
     def freeze(self, runs: list[Run], claim: Claim | None = None) -> list[Frozen]:
         """All of the runs or none, at consecutive sequences."""
+        try:
+            return self._freeze(runs, claim)
+        except UnavailableError:
+            if not self._spool.path.exists():
+                raise
+        self._give_back_room()
+        try:
+            return self._freeze(runs, claim)
+        except UnavailableError:
+            self._give_back_room()  # Half a run would leave none for sending the others.
+            raise
+
+    def _give_back_room(self) -> None:
+        """A disk may be full of what the spool keeps for reuse."""
+        with self._file.writing() as db:
+            self._spool.trim(db)
+            self._spool.release(db)
+        with self._file.writing() as db:
+            self._spool.trim(db)
+
+    def _freeze(self, runs: list[Run], claim: Claim | None) -> list[Frozen]:
         frozen, large = [], {}
         with self._file.writing() as db:
             now = self.counters()

@@ -25,16 +25,11 @@ class Spool:
         self._topic = topic
 
     def add(self, db: sqlite3.Connection, runs: Mapping[int, memoryview]) -> None:
-        """Puts payloads on disk, by their tickets. The transaction must be a synced one.
-
-        A run leaves the outbox in a transaction that a power cut can undo. So its stretch is given
-        up only here, and is written over no sooner than the next time.
-        """
-        query = "SELECT start, start + size FROM spooled WHERE topic = ?"
-        used = [(start, end) for start, end in db.execute(query, (self._topic,))]
+        """Puts payloads on disk, by their tickets. The transaction must be a synced one."""
+        used = self._used(db)
         self._shrink(max([_KEPT_BYTES, *(end for _, end in used)]))
         if used:
-            db.execute("DELETE FROM spooled WHERE ticket NOT IN (SELECT ticket FROM outbox)")
+            self.release(db)
         pieces = {}
         for ticket, data in runs.items():
             start = _first_fit(used, len(data))
@@ -44,6 +39,18 @@ class Spool:
             db.execute("INSERT INTO spooled VALUES (?, ?, ?, ?)", row)
         if pieces:
             self._write(pieces)
+
+    def release(self, db: sqlite3.Connection) -> None:
+        """Gives up the stretches of runs that have been sent.
+
+        A run leaves the outbox in a transaction that a power cut can undo. So this one must be
+        synced, and only a later one may write over those stretches or cut them off.
+        """
+        db.execute("DELETE FROM spooled WHERE ticket NOT IN (SELECT ticket FROM outbox)")
+
+    def trim(self, db: sqlite3.Connection) -> None:
+        """Gives the disk back all that lies past the last stretch."""
+        self._shrink(max((end for _, end in self._used(db)), default=0))
 
     def read(self, db: sqlite3.Connection, ticket: int) -> bytes:
         """Short, if the file is."""
@@ -55,7 +62,12 @@ class Spool:
             return file.read(row["size"])
 
     def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
+        with self._translated():
+            self.path.unlink(missing_ok=True)
+
+    def _used(self, db: sqlite3.Connection) -> list[tuple[int, int]]:
+        query = "SELECT start, start + size FROM spooled WHERE topic = ?"
+        return [(start, end) for start, end in db.execute(query, (self._topic,))]
 
     def _write(self, pieces: Mapping[int, memoryview]) -> None:
         with self._translated():

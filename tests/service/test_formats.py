@@ -119,6 +119,14 @@ def test_a_frame_round_trips(parts):
     assert frames.unpack(frames.pack(HEADER, parts), Acknowledgement) == (HEADER, parts)
 
 
+@given(st.lists(st.binary()), st.integers(1, 40))
+def test_a_frames_pieces_are_full_and_make_it_up(parts, size):
+    frame = frames.Unjoined(HEADER, parts)
+    *full, last = frame.pieces(size)
+    assert b"".join([*full, last]) == bytes(frame) and len(bytes(frame)) == len(frame)
+    assert all(len(piece) == size for piece in full) and 0 < len(last) <= size
+
+
 def test_a_frame_has_one_encoding_and_no_slack():
     frame = frames.pack(HEADER, [b"ab"])
     assert frame == b'SPM\1\0\0\0\2\0\0\0\x0e\0\0\0\2{"sequence":7}ab'
@@ -155,6 +163,18 @@ def test_payloads_fall_into_a_few_size_classes():
     sizes = {len(payloads.encrypt(KEY, bytes(size), None)) - 16 for size in range(4000)}
     assert sorted(sizes) == [256, 512, 1056, 1320, 1584, 1848, 2112, 2640, 3168, 3696, 4224]
     assert len(payloads.encrypt(KEY, b"{}", b"body")) == len(payloads.encrypt(KEY, b"{}", None))
+
+
+@given(st.integers(1, 1 << 25))
+def test_a_size_class_holds_its_sizes_and_wastes_at_most_a_quarter(size):
+    top = payloads.size_class(size)
+    assert size <= top == payloads.size_class(top) < payloads.size_class(top + 1)
+    assert size <= 1056 or top <= 1.25 * size
+
+
+@pytest.mark.parametrize("power", range(12, 24))
+def test_a_body_of_a_round_size_is_hardly_padded(power):
+    assert payloads.encrypted_size(b"x" * 100, bytes(1 << power)) < 1.04 * (1 << power)
 
 
 def test_a_wrapped_key_is_bound_to_its_subscription_topic_sequence_and_payload():

@@ -2,6 +2,10 @@
 
 import sqlite3
 import time
+from contextlib import suppress
+from pathlib import Path
+
+from sparmatch_common.io.files import sync
 
 BUSY_SECONDS = 60
 
@@ -23,3 +27,16 @@ def make_durable(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA fullfsync = ON")  # On macOS a plain fsync stops at the drive's cache.
     db.execute("PRAGMA secure_delete = FAST")  # Some builds default to writing zeros over blobs.
     db.execute("PRAGMA journal_size_limit = 67108864")
+    _sync_log(db)
+
+
+def _sync_log(db: sqlite3.Connection) -> None:
+    """A process that was killed may have written a commit and not synced it. SQLite shows that
+    commit to the next, which would act on what a power cut can still undo."""
+    path = db.execute("PRAGMA database_list").fetchone()[2]
+    try:
+        # SQLite holds no lock on the log, so closing this drops none.
+        with suppress(FileNotFoundError), Path(f"{path}-wal").open("rb") as log:
+            sync(log)
+    except OSError as error:
+        raise sqlite3.OperationalError(error.strerror) from None

@@ -1,0 +1,194 @@
+"""The outbox and its spool, with no broker: what is frozen stays, whatever stops the process."""
+
+import os
+import random
+import resource
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import ExitStack, closing, contextmanager
+
+import pytest
+
+from sparmatch import FormatError, UnavailableError, WithBody
+from sparmatch_broker.store.opening import open_database
+from sparmatch_common.io.state import StateFile
+from sparmatch_common.limits import KIB, LIMITS, MIB
+from sparmatch_publisher import spool
+from sparmatch_publisher.home import _MIGRATIONS, FILE_NAME, Home
+from sparmatch_publisher.outbox import Outbox
+from sparmatch_publisher.runs import make_runs
+from sparmatch_subscriber.home import Home as SubscriberHome
+from tests.support.parties import SCHEMA, TOPIC
+
+
+class Folder(ExitStack):
+    """A publisher's home with one topic."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.path = path
+        self.home().add_topic(TOPIC, SCHEMA, "http://127.0.0.1:1", "token")
+        self.spool = path / "outbox" / self.home().topic(TOPIC).id
+
+    def home(self):
+        home = Home(self.path)
+        self.callback(home.file.close)
+        return home
+
+    def outbox(self):
+        """As a new process has it, with nothing in memory."""
+        home = self.home()
+        return Outbox(home, home.topic(TOPIC))
+
+    def waiting(self):
+        outbox, last, found = self.outbox(), 0, []
+        while frozen := outbox.oldest(after=last):
+            found.append(bytes(frozen.run.data))
+            last = frozen.last
+        return found
+
+
+@pytest.fixture
+def folder(tmp_path):
+    with Folder(tmp_path / "home") as made:
+        yield made
+
+
+def freeze(outbox, size):
+    runs = make_runs(SCHEMA, [WithBody({"level": 1}, bytes(size))], LIMITS.payload_bytes)
+    [frozen] = outbox.freeze(runs)
+    return frozen
+
+
+@contextmanager
+def files_of_at_most(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.fixture
+def synced(monkeypatch):
+    """The inode of each file that Python syncs."""
+    inodes, fsync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda fd: (inodes.append(os.fstat(fd).st_ino), fsync(fd)))
+    return inodes
+
+
+def test_what_waits_reopens_whole_however_two_processes_freeze_and_send(folder):
+    rng, outboxes, waiting = random.Random(0), [folder.outbox(), folder.outbox()], []
+    for _ in range(60):
+        if waiting and rng.random() < 0.45:
+            rng.choice(outboxes).sent(waiting.pop(0).last)
+        else:
+            waiting.append(freeze(rng.choice(outboxes), rng.randrange(20 * KIB, 600 * KIB)))
+        assert folder.waiting() == [frozen.run.data for frozen in waiting]
+
+
+def test_a_run_is_spooled_on_disk_and_in_private(folder, synced):
+    frozen = freeze(folder.outbox(), MIB)
+    assert folder.spool.read_bytes() == frozen.run.data
+    assert folder.spool.stat().st_ino in synced and folder.spool.parent.stat().st_ino in synced
+    assert folder.spool.stat().st_mode & 0o077 == 0
+
+
+def test_a_sent_run_is_kept_while_a_power_cut_could_bring_it_back(folder):
+    outbox = folder.outbox()
+    first = freeze(outbox, MIB)
+    outbox.sent(first.last)
+    freeze(outbox, MIB)
+    assert folder.spool.read_bytes().startswith(first.run.data)
+    third = freeze(outbox, MIB)
+    assert folder.spool.read_bytes().startswith(third.run.data)
+
+
+def test_the_spool_shrinks_after_a_backlog(folder, monkeypatch):
+    monkeypatch.setattr(spool, "_KEPT_BYTES", MIB)
+    outbox = folder.outbox()
+    outbox.sent([freeze(outbox, MIB) for _ in range(4)][-1].last)
+    freeze(outbox, 1)
+    assert folder.spool.stat().st_size > 4 * MIB
+    freeze(outbox, 1)
+    assert folder.spool.stat().st_size == MIB
+
+
+def test_a_nearly_full_disk_needs_room_for_one_run_only(folder):
+    outbox = folder.outbox()
+    with files_of_at_most(6 * MIB):
+        for _ in range(3):
+            outbox.sent(freeze(outbox, 4 * MIB).last)
+        kept = freeze(outbox, 4 * MIB)
+        with pytest.raises(UnavailableError, match="has room"):
+            freeze(outbox, 4 * MIB)
+    assert folder.spool.stat().st_size == len(kept.run.data)
+    assert folder.waiting() == [kept.run.data] and outbox.counters().frozen == 4
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.unlink(),
+        lambda path: os.truncate(path, 1000),
+        lambda path: path.write_bytes(path.read_bytes()[::-1]),
+    ],
+)
+def test_a_damaged_spool_is_an_error_that_names_it(folder, damage):
+    freeze(folder.outbox(), MIB)
+    damage(folder.spool)
+    with pytest.raises(FormatError, match=f"damaged.*{folder.spool.name}"):
+        folder.waiting()
+
+
+def test_the_spool_goes_with_its_topic(folder):
+    freeze(folder.outbox(), MIB)
+    folder.home().remove_topic(folder.spool.name)
+    assert not folder.spool.exists() and not folder.home().file.read("SELECT * FROM spooled")
+
+
+def test_a_home_of_format_1_keeps_its_outbox_and_gains_a_spool(folder, tmp_path):
+    small = freeze(folder.outbox(), 20 * KIB)
+    path = tmp_path / "old" / FILE_NAME
+    StateFile(path, _MIGRATIONS[:1]).close()
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("ATTACH ? AS new", (str(folder.path / FILE_NAME),))
+        for table in "topics", "epochs", "outbox":
+            db.execute(f"INSERT INTO {table} SELECT * FROM new.{table}")
+    with Folder(path.parent) as old:
+        large = freeze(old.outbox(), MIB)
+        assert old.waiting() == [small.run.data, large.run.data] and large.first == 2
+
+
+_KILLED = """
+import os, sqlite3, sys
+db = sqlite3.connect(sys.argv[1], isolation_level=None)
+db.executescript("PRAGMA synchronous = OFF; CREATE TABLE unsynced (x)")
+os.kill(os.getpid(), 9)
+"""
+
+
+def open_broker(path):
+    with closing(open_database(path, None)) as database:
+        database.check()
+
+
+@pytest.mark.parametrize(
+    ("party", "start"),
+    [
+        ("publisher", lambda path: Home(path).file.close()),
+        ("subscriber", lambda path: SubscriberHome(path).file.close()),
+        ("broker", open_broker),
+    ],
+)
+def test_a_commit_that_a_killed_process_left_unsynced_is_synced(tmp_path, synced, party, start):
+    start(tmp_path)
+    killed = subprocess.run([sys.executable, "-c", _KILLED, tmp_path / f"{party}.db"], check=False)
+    assert killed.returncode == -signal.SIGKILL
+    log = (tmp_path / f"{party}.db-wal").stat().st_ino
+    synced.clear()
+    start(tmp_path)
+    assert log in synced
