@@ -20,8 +20,8 @@ OVERHEAD = _HEAD + _TAIL
 
 
 def blank(checks: Bytes, body_bytes: int) -> Bytes:
-    """One frame for each check value. Fill in its `body`, then `seal` it."""
-    shares = np.zeros((len(checks), body_bytes + OVERHEAD), np.uint8)
+    """One frame for each check value. Fill in all of its `body`, then `seal` it."""
+    shares = np.empty((len(checks), body_bytes + OVERHEAD), np.uint8)
     shares[:, 0] = VERSION
     shares[:, 1:_HEAD] = checks
     return shares

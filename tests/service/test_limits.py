@@ -425,6 +425,7 @@ def subscribe(client, path, shape, share=None):
 
 def blank_shares(count, size):
     blank = shares.blank(np.zeros((count, shares.CHECK_BYTES), np.uint8), size - shares.OVERHEAD)
+    shares.body(blank)[:] = 0
     shares.seal(blank)
     return blank.tobytes()
 

@@ -16,6 +16,9 @@ from sparmatch_common.keys import Secret
 from sparmatch_common.pads import PadUse
 
 _COUNTER = struct.Struct(">QII").pack
+_BLOCK_BYTES = 16
+_CACHED_BLOCKS = 1 << 13
+"""Keystream is sampled while it is still in the processor's cache."""
 _RESIDUES = bytes(byte % ORDER for byte in range(256))
 _REJECTED = bytes(range(2 * ORDER, 256))
 
@@ -46,30 +49,44 @@ class SeededBlinders(Blinders):
     """
 
     def __init__(self, key: Secret) -> None:
-        self._cipher = Cipher(algorithms.AES(key.reveal()), modes.CTR(bytes(16))).encryptor()
+        self._aes = algorithms.AES(key.reveal())
+        self._ecb = Cipher(self._aes, modes.ECB()).encryptor()
 
     def draw(self, sequences: range, chunk: int, count: int) -> Bytes:
         # One byte in 16 is rejected. How much is asked for at a time does not change the result.
-        zeros = bytes(count + count // 14 + 64)
+        blocks = (count + count // 14) // _BLOCK_BYTES + 5
         blinders = np.empty((len(sequences), count), np.uint8)
-        if native.multiplies:
-            streams = np.empty((len(sequences), len(zeros) + 16), np.uint8)
-            room, step = streams.reshape(-1).data, streams.shape[1]
-            for row, sequence in enumerate(sequences):
-                self._start(sequence, chunk)
-                self._cipher.update_into(zeros, room[row * step :])
-            if not native.kernels.sample(streams[:, : len(zeros)], blinders):
-                return blinders
+        if native.multiplies and self._fill(blinders, sequences, chunk, blocks):
+            return blinders
+        zeros = bytes(blocks * _BLOCK_BYTES)
+        cipher = Cipher(self._aes, modes.CTR(bytes(_BLOCK_BYTES))).encryptor()
         for row, sequence in enumerate(sequences):
-            self._start(sequence, chunk)
-            elements = sample(self._cipher.update(zeros))
+            cipher.reset_nonce(_COUNTER(sequence, chunk, 0))
+            elements = sample(cipher.update(zeros))
             while len(elements) < count:
-                elements += sample(self._cipher.update(zeros))
+                elements += sample(cipher.update(zeros))
             blinders[row] = np.frombuffer(elements, np.uint8, count)
         return blinders
 
-    def _start(self, sequence: int, chunk: int) -> None:
-        self._cipher.reset_nonce(_COUNTER(sequence, chunk, 0))
+    def _fill(self, blinders: Bytes, sequences: range, chunk: int, blocks: int) -> bool:
+        """With the kernels. Says whether that many blocks were enough for every row.
+
+        The counter blocks are written out, so that one call makes several messages' keystreams.
+        """
+        step = max(1, min(len(sequences), _CACHED_BLOCKS // blocks))
+        counters = np.empty((step, blocks, 2), ">u8")
+        counters[:, :, 1] = np.arange(blocks, dtype=np.uint64) | np.uint64(chunk << 32)
+        room = np.empty(counters.nbytes + _BLOCK_BYTES, np.uint8)  # `update_into` wants a spare.
+        streams = room[:-_BLOCK_BYTES].reshape(step, -1)
+        plain, encrypt = counters.reshape(-1).view(np.uint8).data, self._ecb.update_into
+        numbers = np.array(sequences, ">u8")[:, None]
+        for at in range(0, len(sequences), step):
+            rows = blinders[at : at + step]
+            counters[: len(rows), :, 0] = numbers[at : at + step]
+            encrypt(plain, room.data)
+            if native.kernels.sample(streams[: len(rows)], rows):
+                return False
+        return True
 
 
 class PadBlinders(Blinders):

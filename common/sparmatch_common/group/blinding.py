@@ -19,21 +19,24 @@ _BLINDED_READ = by_pair(np.hstack((TIMES[INVERSE, :128], TIMES[TIMES[INVERSE, AL
 """a⁻¹·α^x·b. An element needs only seven bits, so x rides in the top bit of b."""
 
 
-def blind_reads(answers: Bits, blinders: Bytes) -> Bytes:
+def blind_reads(answers: Bits, blinders: Bytes, out: Bytes | None = None) -> Bytes:
+    out = np.empty(answers.shape, np.uint8) if out is None else out
     if native.multiplies:
-        out = np.empty(answers.shape, np.uint8)
         native.kernels.blind_reads(native.rows(answers), native.rows(blinders), out)
         return out
     pairs = answers.astype(PAIR)
     pairs <<= 15
     pairs |= blinders.view(PAIR)
-    return _BLINDED_READ.take(pairs)
+    out[:] = _BLINDED_READ.take(pairs)
+    return out
 
 
-def blind_constants(constants: Bytes, blinders: Bytes, carried: Bytes) -> Bytes:
+def blind_constants(
+    constants: Bytes, blinders: Bytes, carried: Bytes, out: Bytes | None = None
+) -> Bytes:
     """The constant before each read. `carried` is the b of the read before them all, by row."""
+    out = np.empty((len(blinders), len(constants)), np.uint8) if out is None else out
     if native.multiplies:
-        out = np.empty((len(blinders), len(constants)), np.uint8)
         native.kernels.blind_constants(
             native.rows(constants), native.rows(blinders), native.rows(carried), out
         )
@@ -45,7 +48,8 @@ def blind_constants(constants: Bytes, blinders: Bytes, carried: Bytes) -> Bytes:
     pairs <<= 8
     pairs[:, 0] |= carried
     pairs[:, 1:] |= both[:, :-1] >> 8
-    return _LEFT_QUOTIENT.take(pairs)
+    out[:] = _LEFT_QUOTIENT.take(pairs)
+    return out
 
 
 def blind_last(constant: int, carried: Bytes) -> Bytes:

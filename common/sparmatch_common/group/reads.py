@@ -32,7 +32,8 @@ class Reads:
         bits = np.ascontiguousarray(records.T)[self._positions]
         values = (bits * self._weights[:, :, None]).sum(axis=1, dtype=np.uint16).T
         features = np.zeros((len(records), self._feature_count), np.uint8)
-        np.put_along_axis(features, self._first_features + values, 1, axis=1)
+        rows = np.arange(len(records))[:, None] * self._feature_count
+        features.reshape(-1)[self._first_features + values + rows] = 1
         order = self._order[chunk]
         if native.multiplies:
             answers = np.empty((len(records), len(order)), np.uint8)

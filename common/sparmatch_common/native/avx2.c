@@ -10,8 +10,6 @@
 #define KERNEL __attribute__((target("avx2,popcnt"))) static
 #define LOAD(at) _mm256_loadu_si256((const __m256i *)(at))
 #define STORE(at, value) _mm256_storeu_si256((__m256i *)(at), value)
-/* The last eight bytes are the next element's, and never reach the first five of a product. */
-#define IMAGES(element) _mm_loadu_si128((const __m128i *)((const uint8_t *)images + 8 * (element)))
 
 enum { STRIP = 256 };
 
@@ -21,6 +19,10 @@ static uint8_t kept[256][8];
 static uint8_t pairs[2 << 14];
 /* quotients[b << 7 | a] is b⁻¹·a. */
 static uint8_t quotients[1 << 14];
+/* lines[a] is a's images as a shuffle, and doubled[a << 7 | b] is 2·(a·b): an address can scale
+ * an index by 8, but not by 16. */
+static __m128i lines[128];
+static uint8_t doubled[1 << 14];
 
 void make_avx2_tables(void) {
     for (int mask = 0; mask < 256; mask++) {
@@ -31,7 +33,11 @@ void make_avx2_tables(void) {
         uint8_t b = index >> 7 & 127;
         pairs[index] = times[inverse[index & 127]][index >> 14 ? times[ALPHA][b] : b];
     }
-    for (int index = 0; index < 1 << 14; index++) quotients[index] = times[inverse[index >> 7]][index & 127];
+    for (int index = 0; index < 1 << 14; index++) {
+        quotients[index] = times[inverse[index >> 7]][index & 127];
+        doubled[index] = (uint8_t)(2 * times[index >> 7][index & 127]);
+    }
+    for (int a = 0; a < ORDER; a++) memcpy(&lines[a], images[a], sizeof images[a]);
 }
 
 KERNEL inline size_t keep(__m128i bytes, unsigned mask, uint8_t *out) {
@@ -62,20 +68,25 @@ KERNEL inline __m256i widened(const uint8_t *bytes, int mask) {
     return _mm256_and_si256(words, _mm256_set1_epi16((short)mask));
 }
 
-/* Loads are what the lookups wait for, so one brings two indices. */
-KERNEL inline uint32_t two_at(const uint16_t *indices) {
-    uint32_t two;
-    memcpy(&two, indices, sizeof two);
-    return two;
+/* Loads are what the lookups wait for, so one brings four indices. */
+typedef struct {
+    size_t at[4];
+} Four;
+
+KERNEL inline Four four_at(const uint16_t *indices) {
+    uint64_t all;
+    memcpy(&all, indices, sizeof all);
+    __asm__("" : "+r"(all)); /* Or the compiler would load them one by one after all. */
+    uint32_t low = (uint32_t)all, high = (uint32_t)(all >> 32);
+    return (Four){{low & 0xffff, low >> 16, high & 0xffff, high >> 16}};
 }
 
 /* `out` is volatile, or the compiler would spend longer in making vectors of the bytes. */
 KERNEL inline void look_up(const uint8_t *table, const uint16_t *indices, volatile uint8_t *out) {
-#pragma GCC unroll 8
-    for (size_t i = 0; i < STRIP; i += 2) {
-        uint32_t two = two_at(indices + i);
-        out[i] = table[two & 0xffff];
-        out[i + 1] = table[two >> 16];
+#pragma GCC unroll 4
+    for (size_t i = 0; i < STRIP; i += 4) {
+        Four four = four_at(indices + i);
+        for (size_t j = 0; j < 4; j++) out[i + j] = table[four.at[j]];
     }
 }
 
@@ -110,39 +121,53 @@ KERNEL void blind_constants(const uint8_t *constants, const uint8_t *blinders, u
             STORE(indices + 2 * i + 16, _mm256_unpackhi_epi16(ga, b));
         }
         volatile uint8_t *strip = out + at;
-#pragma GCC unroll 16
-        for (size_t i = 0; i < STRIP; i++) {
-            uint32_t two = two_at(indices + 2 * i);
-            strip[i] = (quotients + (two >> 16))[((const uint8_t *)times)[two & 0xffff]];
+#pragma GCC unroll 8
+        for (size_t i = 0; i < STRIP; i += 2) {
+            Four four = four_at(indices + 2 * i);
+            for (size_t j = 0; j < 2; j++)
+                strip[i + j] = (quotients + four.at[2 * j + 1])[((const uint8_t *)times)[four.at[2 * j]]];
         }
     }
     if (at < n)
         portable.blind_constants(constants + at, blinders + 2 * at, blinders[2 * at - 1], out + at, n - at);
 }
 
+/* Multiplies on the right by the pairs at eight indices. */
+KERNEL inline __m128i times_eight(__m128i running, const uint16_t *indices) {
+    for (size_t i = 0; i < 8; i += 4) {
+        Four four = four_at(indices + i);
+        for (size_t j = 0; j < 4; j++) {
+            const uint8_t *line = (const uint8_t *)lines + 8 * (size_t)doubled[four.at[j]];
+            running = _mm_shuffle_epi8(running, _mm_load_si128((const __m128i *)line));
+        }
+    }
+    return running;
+}
+
 KERNEL uint8_t product(const uint8_t *constants, const uint8_t *reads, size_t n) {
     const __m256i seven_bits = _mm256_set1_epi8(127);
     __m256i highest = _mm256_setzero_si256();
-    __m128i running = IMAGES(IDENTITY);
+    __m128i running = lines[IDENTITY];
     uint16_t indices[STRIP];
     for (; n >= STRIP; n -= STRIP, constants += STRIP, reads += STRIP) {
         for (size_t i = 0; i < STRIP; i += 32) {
             __m256i g = LOAD(constants + i), x = LOAD(reads + i);
             highest = _mm256_max_epu8(highest, _mm256_max_epu8(g, x));
-            /* Unpacking works within each half, so the quarters are put in its order first. */
-            g = _mm256_permute4x64_epi64(_mm256_and_si256(g, seven_bits), 0xd8);
-            x = _mm256_permute4x64_epi64(_mm256_add_epi8(x, x), 0xd8);
+            g = _mm256_and_si256(g, seven_bits), x = _mm256_add_epi8(x, x);
             STORE(indices + i, _mm256_srli_epi16(_mm256_unpacklo_epi8(x, g), 1));
             STORE(indices + i + 16, _mm256_srli_epi16(_mm256_unpackhi_epi8(x, g), 1));
         }
-        const uint8_t *table = (const uint8_t *)times;
-#pragma GCC unroll 2
-        for (size_t i = 0; i < STRIP; i += 4) {
-            uint32_t left = two_at(indices + i), right = two_at(indices + i + 2);
-            __m128i first = _mm_shuffle_epi8(IMAGES(table[left & 0xffff]), IMAGES(table[left >> 16]));
-            __m128i second = _mm_shuffle_epi8(IMAGES(table[right & 0xffff]), IMAGES(table[right >> 16]));
-            running = _mm_shuffle_epi8(running, _mm_shuffle_epi8(first, second));
+        /* The strip's halves are multiplied side by side, so that no shuffle waits for the last. */
+        __m128i later = lines[IDENTITY];
+        for (size_t i = 0; i < STRIP / 2; i += 32) {
+            static const size_t unpacked[] = {0, 16, 8, 24}; /* Where each eight of the 32 went. */
+#pragma GCC unroll 4
+            for (size_t j = 0; j < 4; j++) {
+                running = times_eight(running, indices + i + unpacked[j]);
+                later = times_eight(later, indices + i + unpacked[j] + STRIP / 2);
+            }
         }
+        running = _mm_shuffle_epi8(running, later);
     }
     uint8_t line[16], rest = portable.product(constants, reads, n);
     _mm_storeu_si128((__m128i *)line, running);

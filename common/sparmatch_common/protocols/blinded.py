@@ -6,7 +6,7 @@ neither in full.
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -73,7 +73,10 @@ class BlindedProtocol(DepositingProtocol):
         blinders = self._blinders(keying)
         framed = shares.blank(check_values(keying, self.structure, sequences), self.length)
         for block in blocks(len(sequences), self.length):
-            _fill(framed[block], self._blinded_reads(blinders, sequences[block], records[block]))
+            body = shares.body(framed[block])
+            for chunk, drawn, _ in self._drawn(blinders, sequences[block]):
+                blind_reads(self._answers(records[block], chunk), drawn, body[:, chunk])
+            shares.seal(framed[block])
         return framed
 
     def subscriber_shares(self, keying: Keying, first: int, count: int, program: Secret) -> Bytes:
@@ -87,7 +90,11 @@ class BlindedProtocol(DepositingProtocol):
         blinders = self._blinders(keying)
         framed = shares.blank(check_values(keying, self.structure, sequences), self.length + 1)
         for block in blocks(count, self.length):
-            _fill(framed[block], self._blinded_constants(blinders, sequences[block], constants))
+            body = shares.body(framed[block])
+            for chunk, drawn, carried in self._drawn(blinders, sequences[block]):
+                blind_constants(constants(chunk), drawn, carried, body[:, chunk])
+            body[:, -1:] = self._blinded_last(constants, drawn)
+            shares.seal(framed[block])
         return framed
 
     def simulate(self, filter: "Filter", records: Bits) -> list[bool]:
@@ -108,26 +115,17 @@ class BlindedProtocol(DepositingProtocol):
             return PadBlinders(keying.pad, keying.epoch.hex())
         return SeededBlinders(keying.seed.derive("blinders", self.structure, keying.epoch))
 
-    def _drawn(self, blinders: Blinders, sequences: range) -> Iterator[tuple[slice, Bytes]]:
-        for number, chunk in enumerate(chunks(self.length)):
-            yield chunk, blinders.draw(sequences, number, 2 * (chunk.stop - chunk.start))
-
-    def _blinded_reads(
-        self, blinders: Blinders, sequences: range, records: Bits
-    ) -> Iterator[Bytes]:
-        for chunk, drawn in self._drawn(blinders, sequences):
-            yield blind_reads(self._answers(records, chunk), drawn)
-
-    def _blinded_constants(
-        self, blinders: Blinders, sequences: range, constants: Constants
-    ) -> Iterator[Bytes]:
-        """The constants before each chunk's reads, and then the last constant alone."""
+    def _drawn(self, blinders: Blinders, sequences: range) -> Iterator[tuple[slice, Bytes, Bytes]]:
+        """Each chunk, its blinders, and the blinder before them."""
         carried = np.full(len(sequences), IDENTITY, np.uint8)
-        for chunk, drawn in self._drawn(blinders, sequences):
-            yield blind_constants(constants(chunk), drawn, carried)
+        for number, chunk in enumerate(chunks(self.length)):
+            drawn = blinders.draw(sequences, number, 2 * (chunk.stop - chunk.start))
+            yield chunk, drawn, carried
             carried = drawn[:, -1]
-        last = constants(slice(self.length, self.length + 1))
-        yield blind_last(last.item(), carried)
+
+    def _blinded_last(self, constants: Constants, drawn: Bytes) -> Bytes:
+        """`drawn` has the last chunk's blinders."""
+        return blind_last(constants(slice(self.length, self.length + 1)).item(), drawn[:, -1])
 
     def _decide_framed(
         self, keying: Keying, first: int, records: Bits, program: Constants
@@ -142,12 +140,12 @@ class BlindedProtocol(DepositingProtocol):
     ) -> Bytes:
         """The same shares, multiplied as they are made: a whole one may not fit in memory."""
         sequences = sequence_range(first, len(records))
-        blinders = self._blinders(keying)
-        constants = self._blinded_constants(blinders, sequences, program)
         running = np.full(len(records), IDENTITY, np.uint8)
-        for reads in self._blinded_reads(blinders, sequences, records):
-            running = TIMES[running, product(next(constants), reads)]
-        verdicts: Bytes = VERDICTS[TIMES[running, next(constants)[:, 0]]]
+        for chunk, drawn, carried in self._drawn(self._blinders(keying), sequences):
+            constants = blind_constants(program(chunk), drawn, carried)
+            reads = blind_reads(self._answers(records, chunk), drawn)
+            running = TIMES[running, product(constants, reads)]
+        verdicts: Bytes = VERDICTS[TIMES[running, self._blinded_last(program, drawn)[:, 0]]]
         return verdicts
 
     def _check_length(self, most: int) -> None:
@@ -161,11 +159,3 @@ class BlindedProtocol(DepositingProtocol):
     def _check_records(self, records: Bits) -> None:
         self._check_length(self.most_reads)
         super()._check_records(records)
-
-
-def _fill(framed: Bytes, pieces: Iterable[Bytes]) -> None:
-    rest = shares.body(framed)
-    for piece in pieces:
-        rest[:, : piece.shape[1]] = piece
-        rest = rest[:, piece.shape[1] :]
-    shares.seal(framed)

@@ -27,6 +27,7 @@ class ProductDecider(Decider):
         verdicts = np.empty(count, np.uint8)
         for block in blocks(count, self._length):
             verdicts[block] = self._decide_block(publisher[block], subscriber[block])
+        verdicts[~shares.paired(publisher, subscriber)] = Verdict.ERROR
         return verdicts
 
     def _decide_block(self, publisher: Bytes, subscriber: Bytes) -> Bytes:
@@ -35,5 +36,4 @@ class ProductDecider(Decider):
         for chunk in chunks(self._length):
             running = TIMES[running, product(constants[:, chunk], reads[:, chunk])]
         verdicts: Bytes = VERDICTS[TIMES[running, constants[:, -1]]]
-        verdicts[~shares.paired(publisher, subscriber)] = Verdict.ERROR
         return verdicts
