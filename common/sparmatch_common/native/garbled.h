@@ -36,23 +36,38 @@ KERNEL void expand(__m128i key, Label *rounds) {
     ROUND(6, 0x20), ROUND(7, 0x40), ROUND(8, 0x80), ROUND(9, 0x1b), ROUND(10, 0x36);
 }
 
-KERNEL inline Label permute(const Work *work, size_t number, Label x) {
-    size_t segment = number < work->tweaks_a_key ? 0 : number / work->tweaks_a_key;
-    const Label *rounds = work->schedules[segment].rounds;
-    x ^= rounds[0];
+/* The next three work in place on `count` labels, of which each `alike` in a row have one tweak
+ * number. They go round by round, since the rounds of one label must wait for each other. */
+#define SIDE_BY_SIDE KERNEL inline __attribute__((always_inline)) void
+#define EACH _Pragma("GCC unroll 8") for (size_t i = 0; i < count; i++)
+
+enum { MOST_LABELS = 8 };
+
+SIDE_BY_SIDE permute(const Work *work, size_t first, size_t alike, size_t count, Label *x) {
+    const Label *rounds[MOST_LABELS];
+    EACH {
+        size_t number = first + i / alike;
+        rounds[i] = work->schedules[number < work->tweaks_a_key ? 0 : number / work->tweaks_a_key].rounds;
+        x[i] ^= rounds[i][0];
+    }
 #pragma GCC unroll 9
-    for (int i = 1; i < 10; i++) x = AES_ROUND(x, rounds[i]);
-    return AES_LAST_ROUND(x, rounds[10]);
+    for (int round = 1; round < 10; round++) {
+        EACH x[i] = AES_ROUND(x[i], rounds[i][round]);
+    }
+    EACH x[i] = AES_LAST_ROUND(x[i], rounds[i][10]);
 }
 
-/* H(x, t), given π(x). `indices` has each message's index in its high word. */
-KERNEL inline Label finish(const Work *work, size_t number, Label indices, Label once) {
-    Label tweak = indices ^ spread(_mm_cvtsi64_si128((long long)number));
-    return permute(work, number, once ^ tweak) ^ once;
+/* From π(x) to H(x, t). `indices` has each message's index in its high word. */
+SIDE_BY_SIDE finish(const Work *work, size_t first, size_t alike, size_t count, Label indices, Label *x) {
+    Label twice[MOST_LABELS];
+    EACH twice[i] = x[i] ^ indices ^ spread(_mm_cvtsi64_si128((long long)(first + i / alike)));
+    permute(work, first, alike, count, twice);
+    EACH x[i] ^= twice[i];
 }
 
-KERNEL inline Label hash(const Work *work, size_t number, Label indices, Label x) {
-    return finish(work, number, indices, permute(work, number, x));
+SIDE_BY_SIDE hash(const Work *work, size_t first, size_t alike, size_t count, Label indices, Label *x) {
+    permute(work, first, alike, count, x);
+    finish(work, first, alike, count, indices, x);
 }
 
 static inline __m128i mask(unsigned bit) { return _mm_set1_epi32(-(int)(bit & 1)); }
@@ -79,8 +94,10 @@ KERNEL int begin(Work *work, const Circuit *circuit, const uint8_t *nonce, const
     work->tweaks_a_key = circuit->tweaks_a_key;
     for (size_t s = 0; s < segments; s++)
         expand(LOAD(nonce) ^ _mm_set_epi64x(0, (long long)s), work->schedules[s].rounds);
-    for (size_t k = 0; k < key_count; k++)
-        work->permuted[k] = permute(work, k / keys_a_bit, spread(LOAD(keys + LABEL * k)));
+    for (size_t k = 0; k < key_count; k++) {
+        work->permuted[k] = spread(LOAD(keys + LABEL * k));
+        permute(work, k / keys_a_bit, 1, 1, &work->permuted[k]);
+    }
     return 0;
 }
 
@@ -119,9 +136,10 @@ KERNEL int garble(const Circuit *shape, const uint8_t *keys, const uint8_t *orde
             *next++ = join(each) & offset;
         }
         for (; t < circuit.secret_bits; t++) {
-            Label at_0 = finish(&work, t, indices, work.permuted[2 * t]);
-            store(rows, t, at_0 ^ finish(&work, t, indices, work.permuted[2 * t + 1]) ^ offset);
-            *next++ = at_0 ^ (spread(mask(order[t])) & offset);
+            Label at[] = {work.permuted[2 * t], work.permuted[2 * t + 1]};
+            finish(&work, t, 2, 2, indices, at);
+            store(rows, t, at[0] ^ at[1] ^ offset);
+            *next++ = at[0] ^ (spread(mask(order[t])) & offset);
         }
         for (size_t g = 0; g < circuit.gates; g++) {
             Label a = zero[circuit.left[g]], b = zero[circuit.right[g]];
@@ -129,15 +147,16 @@ KERNEL int garble(const Circuit *shape, const uint8_t *keys, const uint8_t *orde
                 *next++ = a ^ b;
                 continue;
             }
-            Label of_a = hash(&work, t, indices, a), of_b = hash(&work, t + 1, indices, b);
-            Label generator = of_a ^ hash(&work, t, indices, a ^ offset) ^ (colour(b) & offset);
-            Label evaluator = of_b ^ hash(&work, t + 1, indices, b ^ offset);
-            *next++ = of_a ^ (colour(a) & generator) ^ of_b ^ (colour(b) & evaluator);
+            Label of[] = {a, a ^ offset, b, b ^ offset};
+            hash(&work, t, 2, 4, indices, of);
+            Label generator = of[0] ^ of[1] ^ (colour(b) & offset), evaluator = of[2] ^ of[3];
+            *next++ = of[0] ^ (colour(a) & generator) ^ of[2] ^ (colour(b) & evaluator);
             store(rows, t++, generator);
             store(rows, t++, evaluator ^ a);
         }
-        store(rows, t, hash(&work, t, indices, zero[circuit.output]));
-        store(rows, t + 1, hash(&work, t + 1, indices, zero[circuit.output] ^ offset));
+        Label outputs[] = {zero[circuit.output], zero[circuit.output] ^ offset};
+        hash(&work, t, 1, 2, indices, outputs);
+        store(rows, t, outputs[0]), store(rows, t + 1, outputs[1]);
     }
     return end(&work);
 }
@@ -160,8 +179,9 @@ KERNEL int evaluate(const Circuit *shape, const uint8_t *standing, const Rows *b
         Label *held = work.wires, *next = held + 2 + circuit.record_bits;
         size_t t = 0;
         for (; t < circuit.secret_bits; t++) {
-            Label correction = spread(mask(places[t])) & load(rows, t);
-            *next++ = finish(&work, t, indices, work.permuted[t]) ^ correction;
+            Label of_key = work.permuted[t];
+            finish(&work, t, 1, 1, indices, &of_key);
+            *next++ = of_key ^ (spread(mask(places[t])) & load(rows, t));
         }
         for (size_t g = 0; g < circuit.gates; g++) {
             Label a = held[circuit.left[g]], b = held[circuit.right[g]];
@@ -169,14 +189,16 @@ KERNEL int evaluate(const Circuit *shape, const uint8_t *standing, const Rows *b
                 *next++ = a ^ b;
                 continue;
             }
-            Label generator = hash(&work, t, indices, a) ^ (colour(a) & load(rows, t));
-            Label evaluator = hash(&work, t + 1, indices, b) ^ (colour(b) & (load(rows, t + 1) ^ a));
+            Label of[] = {a, b};
+            hash(&work, t, 1, 2, indices, of);
+            Label generator = of[0] ^ (colour(a) & load(rows, t));
+            Label evaluator = of[1] ^ (colour(b) & (load(rows, t + 1) ^ a));
             *next++ = generator ^ evaluator;
             t += 2;
         }
-        Label output = held[circuit.output];
-        Label miss = hash(&work, t, indices, output) ^ load(rows, t);
-        Label match = hash(&work, t + 1, indices, output) ^ load(rows, t + 1);
+        Label outputs[] = {held[circuit.output], held[circuit.output]};
+        hash(&work, t, 1, 2, indices, outputs);
+        Label miss = outputs[0] ^ load(rows, t), match = outputs[1] ^ load(rows, t + 1);
         for (size_t lane = 0; lane < LANES && first + lane < bodies->count; lane++) {
             int is_miss = !(miss[2 * lane] | miss[2 * lane + 1]);
             int is_match = !(match[2 * lane] | match[2 * lane + 1]);
