@@ -8,9 +8,10 @@ import psutil
 import pytest
 
 from sparmatch_broker import waking
-from sparmatch_broker.store import tokens
+from sparmatch_broker.store import retention, settling, tokens
 from sparmatch_broker.store.opening import open_database
-from sparmatch_broker.store.tables import parked
+from sparmatch_broker.store.subscriptions import find
+from sparmatch_broker.store.tables import parked, payloads, subscriptions
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import DeliveryHeader
 from tests.support import stores
@@ -86,6 +87,48 @@ def test_parked_work_that_another_replica_holds_is_skipped(cli, storage, tmp_pat
             again.subscribe(follower.invite, NAME, "level >= 100", protocol="group")  # Deposits.
             assert follower.report().parked == 3
         assert levels_of(follower.drain()) == [101, 102]
+
+
+def test_a_deposit_waits_for_a_replica_that_is_deciding(cli, storage, tmp_path, monkeypatch):
+    """If it went ahead, the run could vanish between its looking at runs and at the stock."""
+    broker = Broker(cli, "--limit", "deposit_bytes=1", storage=storage)
+    with Parties(broker, tmp_path) as parties, stores.opened(broker) as database:
+        id = parties.follower(parties.feed(), protocol="group").stored().id
+        row = subscriptions.select().filter_by(id=id).with_for_update(skip_locked=True)
+        free = []
+
+        def deciding(*_):
+            with database.writing() as other:
+                free.append(other.execute(row).first() is not None)
+            return []
+
+        monkeypatch.setattr(settling, "_decide", deciding)
+        with database.reading() as db:
+            own = find(db, id)
+        settling.settle(database, own)
+        deciding()
+    assert free == [False, True]
+
+
+def test_a_sweep_holds_no_deposit_when_it_waits_for_parked_runs(
+    cli, storage, tmp_path, monkeypatch
+):
+    """A deposit takes them in the other order, so the two would deadlock."""
+    broker, seen = Broker(cli, "--limit", "deposit_bytes=1", storage=storage), []
+    with Parties(broker, tmp_path) as parties:
+        feed = parties.feed()
+        topic = parties.follower(feed, protocol="group").stored().invite.identity.id
+        for level in 101, 102, 103:
+            feed.publish(levels(level))
+        drop = retention._drop_oldest_parked
+
+        def dropping(*arguments):
+            seen.append(stores.rows(broker, payloads))
+            drop(*arguments)
+
+        monkeypatch.setattr(retention, "_drop_oldest_parked", dropping)
+        stores.sweep(broker, topic, retention_bytes=1, parked_bytes=1)
+    assert seen == [1], "what expired should be gone for everyone by then"
 
 
 def test_service_resumes_by_itself_when_the_database_returns(cli, postgres, storage, tmp_path):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event
 
-from sparmatch_broker.store import batches, tables
+from sparmatch_broker.store import batches, settling, tables
 from sparmatch_broker.store.opening import open_database
 from sparmatch_common.protocols.interface import Keying
 from sparmatch_common.protocols.registry import protocol_for
@@ -65,6 +65,15 @@ def test_shares_that_find_their_messages_waiting_are_never_stored(depositor):
     own.feed.publish(levels(103))
     assert own.deposit(1, 5) == (3, 6) and own.stored == [4, 5]
     assert levels_of(own.follower.drain()) == [101, 103]
+
+
+def test_a_deposit_serves_more_runs_than_one_transaction_takes(depositor, monkeypatch):
+    monkeypatch.setattr(settling, "_RUNS_AT_ONCE", 2)
+    own = depositor()
+    for level in range(100, 106):
+        own.feed.publish(levels(level))
+    assert own.deposit(1, 7) == (6, 8) and own.stored == [7]
+    assert levels_of(own.follower.drain()) == list(range(100, 106))
 
 
 def test_a_run_is_decided_from_stored_and_offered_shares_together(depositor):

@@ -55,15 +55,22 @@ def sweep(database: Database, limits: Limits, topic_id: str, now: float) -> bool
         idle = _idle(db, limits, topic, now)
     if not (expired or overfull or idle):
         return False
-    with database.writing(waking=topic_id) as db:
-        topic = topics.find(db, topic_id, lock=True)
-        if expired and expired[0] > topic.expired:
-            _expire(db, topic, *expired)
-        for id in overfull:
+    # Each takes its locks in the order that a deposit does. In one transaction they would not.
+    if expired:
+        with database.writing(waking=topic_id) as db:
+            topic = topics.find(db, topic_id, lock=True)
+            if expired[0] > topic.expired:
+                _expire(db, topic, *expired)
+    for id in overfull:
+        with database.writing(waking=id) as db:
+            topics.find(db, topic_id, lock=True)
             _drop_oldest_parked(db, limits, id)
-        for id in _idle(db, limits, topic, now):
-            subscription_store.retire(db, topic, id, now)
-        _forget_if_deleted(db, topic_id)
+    if idle:
+        with database.writing(waking=topic_id) as db:
+            topic = topics.find(db, topic_id, lock=True)
+            for id in _idle(db, limits, topic, now):
+                subscription_store.retire(db, topic, id, now)
+            _forget_if_deleted(db, topic_id)
     return True
 
 

@@ -5,6 +5,7 @@ shares just the earlier is written, whichever party is ahead.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, bindparam, select
@@ -60,12 +61,15 @@ def deposit(
     count = len(shares) // size
     matching.require_intact(shares, size, count)
     offer = _Offer(header.epoch, range(header.first, header.first + count), shares)
-    with database.claiming(id) as db:
-        subscriptions.find(db, id, lock=True)  # Before its parked runs, as everywhere.
-        decisions = list(_decide(db, subscription, offer))
-        with database.committing(db, waking=id if decisions else None):
-            _record(db, decisions)
-            stock.add(db, limits, subscriptions.find(db, id), header, shares)
+    more = True
+    while more:
+        with _claiming(database, id) as db:
+            decisions = list(_decide(db, subscription, offer))
+            more = len(decisions) == _RUNS_AT_ONCE
+            with database.committing(db, waking=id if decisions else None):
+                _record(db, decisions)
+                if not more:
+                    stock.add(db, limits, subscriptions.find(db, id), header, shares)
     settle(database, subscription)  # A batch may have been parked meanwhile.
 
 
@@ -73,7 +77,7 @@ def settle(database: Database, subscription: Subscription) -> bool:
     """Decides what is parked as far as the stored deposits reach. Says whether any was."""
     settled = False
     while not subscription.decider.standing:
-        with database.claiming(subscription.id) as db:
+        with _claiming(database, subscription.id) as db:
             if not (decisions := list(_decide(db, subscription))):
                 break
             with database.committing(db, waking=subscription.id):
@@ -82,10 +86,19 @@ def settle(database: Database, subscription: Subscription) -> bool:
     return settled
 
 
+@contextmanager
+def _claiming(database: Database, id: str) -> Iterator[Connection]:
+    """Locks the subscription, before its parked runs as everywhere. Otherwise another replica could
+    decide a run in the middle of a deposit, which would then misjudge what is wanted."""
+    with database.claiming(id) as db:
+        subscriptions.find(db, id, lock=True)
+        yield db
+
+
 def _decide(
     db: Connection, subscription: Subscription, offer: _Offer | None = None
 ) -> Iterator[Row]:
-    """Stops at a run that another replica holds, since that one carries on."""
+    """Stops at a run that is held, which retention is then about to remove."""
     id, decider = subscription.id, subscription.decider
     for first, last, head in stock.parked_runs(db, id, _RUNS_AT_ONCE):
         stored = min(last, max(first - 1, stock.stocked(db, id, head.epoch)))
