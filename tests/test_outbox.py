@@ -7,6 +7,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import weakref
 from contextlib import ExitStack, closing, contextmanager
 
 import pytest
@@ -127,6 +128,32 @@ def test_a_nearly_full_disk_needs_room_for_one_run_only(folder):
             freeze(outbox, 4 * MIB)
     assert folder.spool.stat().st_size == len(kept.run.data)
     assert folder.waiting() == [kept.run.data] and outbox.counters().frozen == 4
+
+
+def test_a_disk_with_no_room_even_for_the_log_gets_back_what_other_topics_keep(folder, synced):
+    home, outbox = folder.home(), folder.outbox()
+    home.add_topic("other", SCHEMA, "http://127.0.0.1:1", "token")
+    outbox.sent(freeze(outbox, MIB).last)
+    synced.clear()
+    with files_of_at_most(1), pytest.raises(UnavailableError):
+        freeze(Outbox(home, home.topic("other")), 1)
+    assert folder.spool.stat().st_size == 0
+    assert (folder.path / f"{FILE_NAME}-wal").stat().st_ino in synced
+    assert [freeze(outbox, MIB).run.data] == folder.waiting()
+
+
+def test_a_backlog_waits_on_disk_and_not_in_memory(folder, monkeypatch):
+    monkeypatch.setattr("sparmatch_publisher.outbox._RECENT_BYTES", 2 * MIB)
+    outbox = folder.outbox()
+    runs = [weakref.ref(freeze(outbox, MIB).run) for _ in range(6)]
+    assert [run() is not None for run in runs] == [True] * 2 + [False] * 4
+    assert len(folder.waiting()) == 6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems insist on Unicode names")
+def test_a_home_may_have_any_bytes_in_its_name(tmp_path):
+    with Folder(tmp_path / os.fsdecode(b"caf\xe9")) as folder:
+        assert [freeze(folder.outbox(), MIB).run.data] == folder.waiting()
 
 
 @pytest.mark.parametrize(

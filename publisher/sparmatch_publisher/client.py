@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from sparmatch_common.errors import (
     AccessError,
+    FormatError,
     InputError,
     NotFoundError,
     SparmatchError,
@@ -172,12 +173,24 @@ class AsyncPublisher:
             raise QueuedError(error, len(items)) from error
         return receipt
 
-    async def flush(self, topic: str) -> None:
+    async def flush(self, topic: str, *, drop_damaged: bool = False) -> int:
         """Sends whatever an interrupted `publish` left in the outbox, and tells a broker that was
-        restored from a backup what it has lost."""
-        sender = self.sender(topic)
-        await sender.mend()
-        await sender.flush()
+        restored from a backup what it has lost.
+
+        Damaged messages hold up all after them. With `drop_damaged` they are given up, and their
+        subscribers get a gap. Returns how many were.
+        """
+        sender, dropped = self.sender(topic), 0
+        while True:
+            await sender.mend()
+            try:
+                await sender.flush()
+            except FormatError:
+                if not (drop_damaged and (count := await to_thread(sender.outbox.drop_damaged))):
+                    raise
+                dropped += count
+            else:
+                return dropped
 
     async def status(self) -> list[TopicReport]:
         """How each topic stands. A broker that is away is reported, not waited for."""

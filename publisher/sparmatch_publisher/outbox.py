@@ -7,18 +7,19 @@ and retries. Wherever that could fail to hold, the topic moves to a new random e
 
 import logging
 import sqlite3
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 
 from sparmatch_common.encoding import ENCODING, UNICODE
 from sparmatch_common.errors import FormatError, NotFoundError, UnavailableError
-from sparmatch_common.limits import KIB
+from sparmatch_common.limits import KIB, MIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
 from sparmatch_publisher.claims import Claim
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
-from sparmatch_publisher.spool import Spool
+from sparmatch_publisher.spool import Spool, give_back_room
 
 log = logging.getLogger("sparmatch")
 
@@ -26,6 +27,8 @@ _ENCODER = f"{ENCODING} {UNICODE}"
 _SHORT_BYTES = 16 * KIB
 _JOINED_RUNS = 64
 _SPOOLED_BYTES = 256 * KIB
+_RECENT_BYTES = 32 * MIB
+"""While the broker is away, the rest of a backlog waits on disk alone."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,7 @@ class Outbox:
         try:
             return self._freeze(runs, claim)
         except UnavailableError:
-            if not self._spool.path.exists():
-                raise
-        self._give_back_room()
+            self._give_back_room()  # The disk may be full of what spools keep for reuse.
         try:
             return self._freeze(runs, claim)
         except UnavailableError:
@@ -82,12 +83,8 @@ class Outbox:
             raise
 
     def _give_back_room(self) -> None:
-        """A disk may be full of what the spool keeps for reuse."""
         with self._file.writing() as db:
-            self._spool.trim(db)
-            self._spool.release(db)
-        with self._file.writing() as db:
-            self._spool.trim(db)
+            give_back_room(self._file.path.parent, db)
 
     def _freeze(self, runs: list[Run], claim: Claim | None) -> list[Frozen]:
         frozen, large = [], {}
@@ -114,7 +111,8 @@ class Outbox:
         if claim and made:
             claim.made = made
         # Only after the commit: the ticket of a transaction that failed is given out again.
-        self._recent.update((each.ticket, each.run) for each in frozen)
+        if sum(len(run.data) for run in list(self._recent.values())) < _RECENT_BYTES:
+            self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
     def oldest(self, after: int = 0) -> Frozen | None:
@@ -138,34 +136,57 @@ class Outbox:
                 row["ticket"] for row in takewhile(lambda row: 0 < row["size"] < _SHORT_BYTES, rows)
             ]
             if len(short) > 1:
-                return Frozen(ticket, epoch, first, self._reopen(db, short))
+                with suppress(FormatError):  # Those before a damaged one can still go.
+                    return Frozen(ticket, epoch, first, self._reopen(db, short))
             run = self._recent[ticket] = self._recent.get(ticket) or self._reopen(db, [ticket])
         return Frozen(ticket, epoch, first, run)
 
     def _reopen(self, db: sqlite3.Connection, tickets: list[int]) -> Run:
-        keys: list[bytes] = []
-        sizes: list[int] = []
-        data: list[bytes] = []
-        for ticket in tickets:
-            row = db.execute("SELECT * FROM outbox WHERE ticket = ?", (ticket,)).fetchone()
-            keys += split_keys(row["keys"])
-            sizes += frames.unpack_sizes(row["sizes"])
-            data.append(row["payloads"] or self._spool.read(db, ticket))
+        query = "SELECT * FROM outbox WHERE ticket = ?"
+        rows = [db.execute(query, (ticket,)).fetchone() for ticket in tickets]
+        keys = [key for row in rows for key in split_keys(row["keys"])]
+        data = b"".join(row["payloads"] or self._spool.read(db, row["ticket"]) for row in rows)
         try:
-            return Run.reopen(self._topic.schema, keys, sizes, b"".join(data))
+            sizes = [size for row in rows for size in frames.unpack_sizes(row["sizes"])]
+            return Run.reopen(self._topic.schema, keys, sizes, data)
         except FormatError:
+            name = self._topic.name
             raise FormatError(
-                f"Messages that wait in the outbox of {self._topic.name!r} are damaged. Restore "
-                f"{self._file.path} and {self._spool.path} from one backup, or delete the topic "
-                "and make it again."
+                f"Messages {rows[0]['first']} to {rows[-1]['last']} in the outbox of {name!r} are "
+                f"damaged. Restore {self._file.path} and {self._spool.path} from one backup, or "
+                f"give them up with `sparmatch flush {name} --drop-damaged`."
             ) from None
+
+    def drop_damaged(self) -> int:
+        """Gives up the oldest run if it is damaged, and returns how many messages that was.
+
+        Their sequences count as accepted, so none is used again, and subscribers get a gap.
+        """
+        id = self._topic.id
+        with self._file.writing() as db:
+            query = "SELECT ticket, first, last FROM outbox WHERE topic = ? ORDER BY ticket LIMIT 1"
+            if (row := db.execute(query, (id,)).fetchone()) is None:
+                return 0
+            ticket, first, last = row
+            with suppress(FormatError):
+                self._reopen(db, [ticket])
+                return 0
+            # Or a repeat under their idempotency key would get a receipt for them.
+            statement = "DELETE FROM claims WHERE topic = ? AND ticket >= ? AND first <= ?"
+            db.execute(statement, (id, ticket, last))
+            self._accept(db, last)
+        log.warning("Gave up the damaged messages %d to %d.", first, last)
+        return int(last + 1 - first)
 
     def sent(self, last: int) -> None:
         """The broker has taken this home's own batch. If this is undone, the head says it again."""
         with self._file.writing(synced=False) as db:
-            self._forget(db, last)
-            statement = "UPDATE topics SET accepted = max(accepted, ?) WHERE id = ?"
-            db.execute(statement, (last, self._topic.id))
+            self._accept(db, last)
+
+    def _accept(self, db: sqlite3.Connection, last: int) -> None:
+        self._forget(db, last)
+        statement = "UPDATE topics SET accepted = max(accepted, ?) WHERE id = ?"
+        db.execute(statement, (last, self._topic.id))
 
     def _forget(self, db: sqlite3.Connection, last: int) -> None:
         db.execute("DELETE FROM outbox WHERE topic = ? AND last <= ?", (self._topic.id, last))

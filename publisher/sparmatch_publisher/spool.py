@@ -13,10 +13,13 @@ from pathlib import Path
 
 from sparmatch_common.errors import UnavailableError
 from sparmatch_common.io.files import sync, sync_folder
+from sparmatch_common.io.sqlite import sync_log
 from sparmatch_common.limits import MIB
 
 _KEPT_BYTES = 64 * MIB
 """Writing over a file is several times quicker than making it longer."""
+
+_RELEASE = "DELETE FROM spooled WHERE ticket NOT IN (SELECT ticket FROM outbox)"
 
 
 class Spool:
@@ -25,11 +28,16 @@ class Spool:
         self._topic = topic
 
     def add(self, db: sqlite3.Connection, runs: Mapping[int, memoryview]) -> None:
-        """Puts payloads on disk, by their tickets. The transaction must be a synced one."""
-        used = self._used(db)
-        self._shrink(max([_KEPT_BYTES, *(end for _, end in used)]))
+        """Puts payloads on disk, by their tickets. The transaction must be a synced one.
+
+        A run leaves the outbox in a transaction that a power cut can undo. So its stretch is given
+        up only here, and is written over no sooner than the next time.
+        """
+        query = "SELECT start, start + size FROM spooled WHERE topic = ?"
+        used = [(start, end) for start, end in db.execute(query, (self._topic,))]
+        self.shrink(max([_KEPT_BYTES, *(end for _, end in used)]))
         if used:
-            self.release(db)
+            db.execute(_RELEASE)
         pieces = {}
         for ticket, data in runs.items():
             start = _first_fit(used, len(data))
@@ -39,18 +47,6 @@ class Spool:
             db.execute("INSERT INTO spooled VALUES (?, ?, ?, ?)", row)
         if pieces:
             self._write(pieces)
-
-    def release(self, db: sqlite3.Connection) -> None:
-        """Gives up the stretches of runs that have been sent.
-
-        A run leaves the outbox in a transaction that a power cut can undo. So this one must be
-        synced, and only a later one may write over those stretches or cut them off.
-        """
-        db.execute("DELETE FROM spooled WHERE ticket NOT IN (SELECT ticket FROM outbox)")
-
-    def trim(self, db: sqlite3.Connection) -> None:
-        """Gives the disk back all that lies past the last stretch."""
-        self._shrink(max((end for _, end in self._used(db)), default=0))
 
     def read(self, db: sqlite3.Connection, ticket: int) -> bytes:
         """Short, if the file is."""
@@ -65,10 +61,6 @@ class Spool:
         with self._translated():
             self.path.unlink(missing_ok=True)
 
-    def _used(self, db: sqlite3.Connection) -> list[tuple[int, int]]:
-        query = "SELECT start, start + size FROM spooled WHERE topic = ?"
-        return [(start, end) for start, end in db.execute(query, (self._topic,))]
-
     def _write(self, pieces: Mapping[int, memoryview]) -> None:
         with self._translated():
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
@@ -81,7 +73,7 @@ class Spool:
                     file.write(data)
                 sync(file)
 
-    def _shrink(self, size: int) -> None:
+    def shrink(self, size: int) -> None:
         with self._translated():
             if self.path.exists() and self.path.stat().st_size > size:
                 os.truncate(self.path, size)
@@ -95,6 +87,16 @@ class Spool:
                 f"Cannot use {self.path}: {error.strerror}. Check that its disk has room, and try "
                 "again."
             ) from None
+
+
+def give_back_room(home: Path, db: sqlite3.Connection) -> None:
+    """Cuts every topic's spool off after the last run that waits, in a synced transaction."""
+    sync_log(db)  # So that what has been sent stays sent.
+    query = """SELECT id, (SELECT max(start + size) FROM spooled JOIN outbox USING (ticket)
+                           WHERE outbox.topic = topics.id) FROM topics"""
+    for topic, end in db.execute(query).fetchall():
+        Spool(home, topic).shrink(end or 0)
+    db.execute(_RELEASE)
 
 
 def _first_fit(used: Iterable[tuple[int, int]], size: int) -> int:

@@ -1,4 +1,4 @@
-"""Listing and deleting. Each list is one line a thing, with tabs between its columns."""
+"""Listing, flushing and deleting. Each list is one line a thing, with tabs between its columns."""
 
 from typing import Annotated
 
@@ -6,7 +6,7 @@ import typer
 
 import sparmatch
 from sparmatch.cli.publishing import topics
-from sparmatch.cli.shared import Given, Topic, publisher_settings, say, subscriber_settings
+from sparmatch.cli.shared import Given, Topic, counted, publisher_settings, say, subscriber_settings
 from sparmatch_common.errors import InputError
 
 commands = typer.Typer()
@@ -59,6 +59,27 @@ def invites(topic: Topic, *, settings: Given) -> None:
         for report in publisher.status():
             for invite in report.invites if report.name == topic else ():
                 print(invite.id, invite.state, sep="\t")
+
+
+@commands.command(rich_help_panel="Publish")
+@publisher_settings
+def flush(
+    topic: Topic,
+    drop_damaged: Annotated[
+        bool, typer.Option("--drop-damaged", help="Give up damaged ones. Subscribers get a gap.")
+    ] = False,
+    *,
+    settings: Given,
+) -> None:
+    """Send the messages that wait in a topic's outbox.
+
+    Example: sparmatch flush ticker
+    """
+    with sparmatch.Publisher(**settings) as publisher:
+        dropped = publisher.flush(topic, drop_damaged=drop_damaged)
+    if dropped:
+        say(f"Gave up {counted(dropped, 'damaged message')}.")
+    say("The outbox is empty.")
 
 
 @commands.command(rich_help_panel="Subscribe")

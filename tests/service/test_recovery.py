@@ -16,8 +16,10 @@ from sparmatch import (
     InputError,
     QueuedError,
     Receipt,
+    UnavailableError,
     WithBody,
 )
+from sparmatch_publisher.sender import Sender
 from tests.support import stores
 from tests.support.commands import Commands, eventually
 from tests.support.liar import Liar
@@ -102,6 +104,35 @@ def test_a_reply_that_is_lost_doubles_nothing(proxied, protocol):
         feed.publish(levels(101), key="a")
     assert feed.publish(levels(101), key="a") == Receipt(1, 1, 1)
     assert levels_of(follower.drain()) == [101]
+
+
+@both_engines
+@pytest.mark.parametrize("followed", [False, True])
+def test_damaged_messages_are_given_up_only_on_request(cli, proxied, protocol, followed):
+    feed = proxied.feed(patience=0)
+    follower = proxied.follower(feed, protocol=protocol)
+    large = [WithBody({"level": 102}, bytes(1 << 18))] * 2
+
+    async def away(*_):
+        raise UnavailableError("The broker is away.")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Sender, "flush", away)
+        for records, key in [(levels(101), "a"), (large, "b"), (levels(104), "c")][: 2 + followed]:
+            with pytest.raises(QueuedError):
+                feed.publish(records, key=key)
+    shutil.rmtree(feed.home / "outbox")
+
+    refused = cli.run("flush", TOPIC, home=feed.home)
+    assert refused.code == 2 and "Messages 2 to 3" in refused.err and "--drop-d" in refused.err
+    assert story(follower.drain()) == [101]
+    assert "2 damaged" in cli.run("flush", TOPIC, "--drop-damaged", home=feed.home).ok().err
+    assert story(follower.drain()) == [(2, 3, "lost"), *[104] * followed]
+
+    client = proxied.publisher(feed.home)
+    assert client.publish(TOPIC, levels(101), key="a") == Receipt(1, 1, 1)
+    assert client.publish(TOPIC, large, key="b") == Receipt(2, 4 + followed, 5 + followed)
+    assert story(follower.drain()) == [102, 102] and client.status()[0].queued == 0
 
 
 def test_a_client_retries_by_itself(proxied):

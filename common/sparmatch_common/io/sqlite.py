@@ -1,5 +1,6 @@
 """How every party sets up an SQLite connection."""
 
+import os
 import sqlite3
 import time
 from contextlib import suppress
@@ -27,13 +28,15 @@ def make_durable(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA fullfsync = ON")  # On macOS a plain fsync stops at the drive's cache.
     db.execute("PRAGMA secure_delete = FAST")  # Some builds default to writing zeros over blobs.
     db.execute("PRAGMA journal_size_limit = 67108864")
-    _sync_log(db)
+    # A process that was killed may have written a commit and not synced it. SQLite shows that
+    # commit to the next, which would act on what a power cut can still undo.
+    sync_log(db)
 
 
-def _sync_log(db: sqlite3.Connection) -> None:
-    """A process that was killed may have written a commit and not synced it. SQLite shows that
-    commit to the next, which would act on what a power cut can still undo."""
-    path = db.execute("PRAGMA database_list").fetchone()[2]
+def sync_log(db: sqlite3.Connection) -> None:
+    """Makes every commit so far last. That takes no room on the disk."""
+    query = "SELECT CAST(file AS BLOB) FROM pragma_database_list WHERE name = 'main'"
+    path = os.fsdecode(db.execute(query).fetchone()[0])
     try:
         # SQLite holds no lock on the log, so closing this drops none.
         with suppress(FileNotFoundError), Path(f"{path}-wal").open("rb") as log:
