@@ -22,7 +22,7 @@ def measure(effort: Effort) -> Result:
     fewer = effort.size(30_000, 1500)
     sizes = {
         "messages": messages,
-        "for group and Mosquitto": fewer,
+        "for Mosquitto": fewer,
         "record_bytes": workload.RECORD_BYTES,
         "one_in": workload.ONE_IN,
     }
@@ -41,7 +41,7 @@ def measure(effort: Effort) -> Result:
         }
         for _ in range(effort.runs):
             for name, route in routes.items():
-                count = fewer if name in ("group", "Mosquitto") else messages
+                count = fewer if name == "Mosquitto" else messages
                 with sandbox() as box:
                     seconds = carry(box, route(box), loads[count]).seconds
                 result.add(name, "messages a second", count / seconds)
