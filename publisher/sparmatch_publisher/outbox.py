@@ -115,6 +115,17 @@ class Outbox:
             self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
+    def at_hand(self) -> list[Frozen] | None:
+        """All that waits, if that is at most one run and needs no reopening. This only reads."""
+        query = "SELECT ticket, epoch, first, encoding FROM outbox WHERE topic = ? LIMIT 2"
+        found: list[Frozen] = []
+        for ticket, epoch, first, encoding in self._file.read(query, self._topic.id):
+            run = self._recent.get(ticket)
+            if found or run is None or encoding != _ENCODER:
+                return None
+            found.append(Frozen(ticket, epoch, first, run))
+        return found
+
     def oldest(self, after: int = 0) -> Frozen | None:
         """The first run that ends past this sequence. Short runs that wait are joined into one, so
         batches grow with the load."""

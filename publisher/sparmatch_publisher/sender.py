@@ -105,7 +105,7 @@ class Sender:
         limits = await self.start()
         fruitless = 0
         async with self._turn.taken():
-            while frozen := await to_thread(self.outbox.oldest):
+            while frozen := await self._oldest():
                 if ticket is not None and frozen.ticket > ticket:
                     return
                 try:
@@ -122,6 +122,12 @@ class Sender:
                         "Publish again later; if this goes on, tell its operator."
                     )
                 await asyncio.sleep(0.002 * max(0, fruitless - 2))
+
+    async def _oldest(self) -> Frozen | None:
+        """A lone message does not wait for a change of thread."""
+        if (waiting := self.outbox.at_hand()) is None:
+            return await to_thread(self.outbox.oldest)
+        return waiting[0] if waiting else None
 
     async def _send_some(self, frozen: Frozen, limits: BatchLimits) -> bool:
         """Returns whether the head moved on."""

@@ -27,8 +27,10 @@ def schema_of(**fields):
 
 def codes(settings, *values):
     schema = schema_of(x=settings)
-    bits = Encoder(schema, VIEW).encode(schema.read([{"x": value} for value in values]))
-    assert bits.dtype == np.uint8
+    encoder, records = Encoder(schema, VIEW), [{"x": value} for value in values]
+    bits = encoder.encode(schema.read(records * 2))[: len(records)]
+    alone = [encoder.encode(schema.read([record]))[0] for record in records]  # Another path.
+    assert bits.dtype == np.uint8 and np.array_equal(bits, alone)
     return [int("".join(map(str, row)), 2) for row in bits.tolist()]
 
 

@@ -260,3 +260,10 @@ def test_the_daemons_list_and_unsubscribe(rest):
     assert rest.sub.delete(rest.subscription).status_code == 204
     assert reports(rest.pub, "/v1/topics")[0]["subscriptions"] == 0
     assert reports(rest.sub, "/v1/subscriptions") == []
+
+
+@pytest.mark.parametrize("size", [0, 100, 100_000])
+def test_a_batch_of_any_size_needs_the_token_before_it_is_parsed(broker, size):
+    with broker.http("spp_unknown") as http:
+        reply = http.post(f"/v1/topics/{'0' * 32}/batches", content=bytes(size))
+    assert "no publisher's token" in problem(reply, 401)

@@ -9,6 +9,7 @@ from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
 from sparmatch_broker.store import batches, retention, tokens, topics
 from sparmatch_common.io.web import Bearer
+from sparmatch_common.limits import KIB
 from sparmatch_common.wire.batch import Batch
 from sparmatch_common.wire.messages import (
     NewInvite,
@@ -19,6 +20,8 @@ from sparmatch_common.wire.messages import (
     TopicStatus,
 )
 
+_SMALL_BYTES = 32 * KIB
+
 router = APIRouter(prefix="/v1/topics/{topic}", tags=["publisher's token"])
 
 
@@ -27,6 +30,38 @@ async def _owner(broker: ThisBroker, token: Bearer) -> str:
 
 
 Owner = Annotated[str, Depends(_owner)]
+
+
+@router.post("/batches", openapi_extra=FRAME_BODY)  # First, as routes are tried in order.
+async def submit_batch(
+    broker: ThisBroker, token: Bearer, topic: PathId, request: Request
+) -> TopicState:
+    """Store and decide a batch. The messages up to the head in the reply are on disk.
+
+    If that head is short of the batch's, the roster was stale or the batch overlapped an earlier
+    one: make it again from the head.
+    """
+
+    # Each change of thread delays a lone message. But no stranger may make the broker hold much.
+    is_small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BYTES
+    checked = None if is_small else await _owner(broker, token)
+
+    def accept(frame: bytes) -> tuple[TopicState, int]:
+        owner = checked or tokens.holder(broker.database, token, "publisher")
+        batch = Batch.from_frame(frame, broker.limits)
+        store = batches.accept_small if is_small else batches.accept
+        state, stored = store(broker.database, owner, topic, batch)
+        return state, len(batch.sizes) if stored else 0
+
+    with broker.tidier.busy():
+        frame = await request.body()
+        with broker.metrics.batch_seconds.time():
+            state, count = await to_thread(accept, frame)
+    broker.tidier.took(len(frame))
+    broker.metrics.received.inc(len(frame))
+    broker.metrics.accepted.inc(count)
+    broker.sweeper.grown(topic)
+    return state
 
 
 @router.put("")
@@ -71,29 +106,3 @@ async def revoke_invite(broker: ThisBroker, owner: Owner, topic: PathId, refusal
     """End the invite that the refusal names, and its subscriptions."""
     await to_thread(topics.revoke_invite, broker.database, owner, topic, refusal)
     events.note("invite_revoked", topic=topic)
-
-
-@router.post("/batches", openapi_extra=FRAME_BODY)
-async def submit_batch(
-    broker: ThisBroker, owner: Owner, topic: PathId, request: Request
-) -> TopicState:
-    """Store and decide a batch. The messages up to the head in the reply are on disk.
-
-    If that head is short of the batch's, the roster was stale or the batch overlapped an earlier
-    one: make it again from the head.
-    """
-
-    def accept(frame: bytes) -> tuple[TopicState, int]:
-        batch = Batch.from_frame(frame, broker.limits)
-        state, stored = batches.accept(broker.database, owner, topic, batch)
-        return state, len(batch.sizes) if stored else 0
-
-    with broker.tidier.busy():
-        frame = await request.body()
-        with broker.metrics.batch_seconds.time():
-            state, count = await to_thread(accept, frame)
-    broker.tidier.took(len(frame))
-    broker.metrics.received.inc(len(frame))
-    broker.metrics.accepted.inc(count)
-    broker.sweeper.grown(topic)
-    return state

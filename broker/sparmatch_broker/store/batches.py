@@ -40,6 +40,7 @@ _MEMBERS = (
     .join(requests, requests.c.subscription == subscriptions.c.id)
     .where(subscriptions.c.topic == bindparam("topic"), subscriptions.c.final.is_(None))
 )
+_KEEP, _PARK, _RECORD = payloads.insert(), parked.insert(), decided.insert()
 _ADVANCE = tables.topics.update().where(tables.topics.c.id == bindparam("topic"))
 
 
@@ -62,7 +63,7 @@ def accept(database: Database, owner: str, topic_id: str, batch: Batch) -> tuple
     # Matching takes time, so it is done before the write lock is taken.
     with database.reading() as db:
         before = topics.find(db, topic_id, owner=owner)
-        if batch.header.roster != before.roster or batch.header.first <= before.head.sequence:
+        if _is_stale(batch, before):
             return before.state, False
         outcome = _decide(db, before, batch)
     with database.writing(waking=topic_id) as db:
@@ -70,6 +71,21 @@ def accept(database: Database, owner: str, topic_id: str, batch: Batch) -> tuple
         if topic.state != before.state:
             return topic.state, False
         return _store(db, topic, batch, outcome), True
+
+
+def accept_small(
+    database: Database, owner: str, topic_id: str, batch: Batch
+) -> tuple[TopicState, bool]:
+    """The same, for a batch that is matched in less time than a second transaction takes."""
+    with database.writing(waking=topic_id) as db:
+        topic = topics.find(db, topic_id, owner=owner, lock=True)
+        if _is_stale(batch, topic):
+            return topic.state, False
+        return _store(db, topic, batch, _decide(db, topic, batch)), True
+
+
+def _is_stale(batch: Batch, topic: Topic) -> bool:
+    return batch.header.roster != topic.roster or batch.header.first <= topic.head.sequence
 
 
 def _decide(db: Connection, topic: Topic, batch: Batch) -> _Outcome:
@@ -123,11 +139,11 @@ def _parked_runs(id: str, batch: Batch, data: SectionData) -> Iterator[Row]:
 def _store(db: Connection, topic: Topic, batch: Batch, outcome: _Outcome) -> TopicState:
     header, roster = batch.header, topic.roster
     if header.sections:  # With nobody on the roster, no one could ever open the payloads.
-        db.execute(payloads.insert(), list(_pages(topic, batch)))
+        db.execute(_KEEP, list(_pages(topic, batch)))
     if outcome.parked:
-        db.execute(parked.insert(), outcome.parked)
+        db.execute(_PARK, outcome.parked)
     if outcome.decided:
-        db.execute(decided.insert(), outcome.decided)
+        db.execute(_RECORD, outcome.decided)
     if outcome.spent:
         db.execute(stock.SPEND, outcome.spent)
     for section in header.sections:

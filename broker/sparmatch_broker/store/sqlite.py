@@ -49,7 +49,8 @@ class SqliteDatabase(Database):
             db.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
 
     def _begin_reading(self, db: Connection) -> None:
-        db.exec_driver_sql("BEGIN")
+        db.begin()
+        db.connection.cursor().execute("BEGIN")  # It cannot fail, and so can skip SQLAlchemy.
 
     _begin_claiming = _begin_reading
 

@@ -10,6 +10,7 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 from functools import lru_cache
+from http.cookiejar import CookieJar
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlencode
@@ -43,6 +44,13 @@ _url = lru_cache(maxsize=256)(httpx.URL)
 """Parsing one is a sixth of what a request costs."""
 
 
+class _NoCookies(CookieJar):
+    """A broker has no use for them but to link one client's subscriptions."""
+
+    def extract_cookies(self, *_: object, **__: object) -> None:
+        pass
+
+
 def http_client(address: str, allow_http: bool, authority: Path | None) -> httpx.AsyncClient:
     if _is_plain(checked_address(address)) and not (_is_loopback(address) or allow_http):
         raise InputError(
@@ -51,6 +59,7 @@ def http_client(address: str, allow_http: bool, authority: Path | None) -> httpx
         )
     return httpx.AsyncClient(
         verify=_trust(address, authority),
+        cookies=_NoCookies(),
         trust_env=not _is_loopback(address),
         limits=httpx.Limits(max_connections=None, keepalive_expiry=30),
     )
@@ -138,12 +147,13 @@ class Link:
         elif body is not None:
             headers |= {"Content-Type": frames.MEDIA_TYPE, "Content-Length": str(len(body))}
             content = bytes(body) if len(body) <= _PIECE_BYTES else _Pieces(body)
-        request = self._client.build_request(
+        timeout = httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5)
+        request = httpx.Request(
             method,
             _url(f"{self.address}/v1{path}" + (f"?{urlencode(query)}" if query else "")),
             content=content,
             headers=headers,
-            timeout=httpx.Timeout(_TIMEOUT_SECONDS + query.get("wait", 0), connect=5),
+            extensions={"timeout": timeout.as_dict()},
         )
         cause = ""
         async with aclosing(self.waiting()) as attempts:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -27,7 +28,7 @@ class TopicIdentity:
     verifying_key: bytes
     exchange_key: bytes
 
-    @property
+    @cached_property
     def id(self) -> str:
         text = labelled("topic", self.verifying_key, self.exchange_key)
         return hashlib.sha256(text).digest()[:ID_BYTES].hex()

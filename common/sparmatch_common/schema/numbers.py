@@ -85,6 +85,8 @@ class NumberField(RangeField):
         return {"min": self._spell(self.low), "max": self._spell(self.high)}
 
     def _read(self, values: Sequence[Any]) -> Codes:
+        if len(values) == 1:  # The fast path pays only with more.
+            return np.array([self._one(self._code, values[0], 0)], np.uint64)
         codes, proved = self._read_doubles(values)
         for row in np.flatnonzero(~proved).tolist():
             codes[row] = self._one(self._code, values[row], row)
