@@ -142,12 +142,12 @@ def test_a_disk_with_no_room_even_for_the_log_gets_back_what_other_topics_keep(f
     assert [freeze(outbox, MIB).run.data] == folder.waiting()
 
 
-def test_a_backlog_waits_on_disk_and_not_in_memory(folder, monkeypatch):
-    monkeypatch.setattr("sparmatch_publisher.outbox._RECENT_BYTES", 2 * MIB)
+def test_a_backlog_waits_on_disk_and_not_in_memory(folder):
     outbox = folder.outbox()
-    runs = [weakref.ref(freeze(outbox, MIB).run) for _ in range(6)]
-    assert [run() is not None for run in runs] == [True] * 2 + [False] * 4
-    assert len(folder.waiting()) == 6
+    held = freeze(outbox, MIB).run
+    others = [weakref.ref(freeze(outbox, size).run) for size in (1, MIB)]
+    assert [run() for run in others] == [None, None] and len(folder.waiting()) == 3
+    assert outbox.oldest().run is held
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems insist on Unicode names")
@@ -169,6 +169,19 @@ def test_a_damaged_spool_is_an_error_that_names_it(folder, damage):
     damage(folder.spool)
     with pytest.raises(FormatError, match=f"damaged.*{folder.spool.name}"):
         folder.waiting()
+
+
+def test_giving_up_a_run_frees_its_key_alone_even_after_a_new_epoch(folder):
+    home, outbox = folder.home(), folder.outbox()
+    for key in "before", "damaged", "after":
+        outbox.freeze(make_runs(SCHEMA, [{"level": 1}], MIB), outbox.claim(key))
+    outbox.sent(1)
+    home.file.write("UPDATE outbox SET keys = x'' WHERE first = 2")
+    outbox = folder.outbox()
+    outbox.reconcile(home.topic(TOPIC).keys.head("ab" * 16, 50))
+    assert [outbox.drop_damaged(), outbox.drop_damaged()] == [1, 0]
+    assert {row["key"] for row in home.file.read("SELECT key FROM claims")} == {"before", "after"}
+    assert (outbox.counters().accepted, outbox.oldest().first) == (51, 52)
 
 
 def test_the_spool_goes_with_its_topic(folder):

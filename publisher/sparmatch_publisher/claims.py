@@ -26,6 +26,7 @@ class Made:
     ticket: int
     first: int
     last: int
+    first_ticket: int
 
 
 class RacedError(ConflictError):
@@ -70,21 +71,29 @@ class Claim:
             )
         return self.made
 
-    def write(self, db: sqlite3.Connection, ticket: int, first: int, last: int) -> Made:
+    def write(self, db: sqlite3.Connection, tickets: list[int], first: int, last: int) -> Made:
         """Within the transaction that freezes the records. Set `made` once that has committed."""
         if self._read() != self.made:
             raise RacedError("Another publish is using this idempotency key. Let it finish.")
         now = time.time()
         first = self.made.first if self.made else first
-        made = Made(self._count, self._hash.digest(), ticket, first, last)
+        since = self.made.first_ticket if self.made else tickets[0]
+        made = Made(self._count, self._hash.digest(), tickets[-1], first, last, since)
         db.execute("DELETE FROM claims WHERE made < ?", (now - _KEPT_SECONDS,))
         db.execute(
-            "INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            (*self._row, made.count, made.digest, now, ticket, first, last),
+            "INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (*self._row, made.count, made.digest, now, made.ticket, first, last, since),
         )
         return made
 
     def _read(self) -> Made | None:
-        query = "SELECT count, digest, ticket, first, last FROM claims WHERE topic = ? AND key = ?"
+        query = """SELECT count, digest, ticket, first, last, first_ticket FROM claims
+                   WHERE topic = ? AND key = ?"""
         rows = self._file.read(query, *self._row)
         return Made(*rows[0]) if rows else None
+
+
+def free_keys(db: sqlite3.Connection, topic: str, ticket: int) -> None:
+    """Of a run that is given up. Otherwise a repeat would get a receipt for it."""
+    statement = "DELETE FROM claims WHERE topic = ? AND ? BETWEEN first_ticket AND ticket"
+    db.execute(statement, (topic, ticket))

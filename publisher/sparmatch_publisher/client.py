@@ -28,7 +28,7 @@ from sparmatch_publisher import pads
 from sparmatch_publisher.claims import RacedError
 from sparmatch_publisher.home import Home
 from sparmatch_publisher.reports import InviteReport, TopicReport
-from sparmatch_publisher.runs import Item, WithBody, make_runs
+from sparmatch_publisher.runs import Item, Run, WithBody, make_runs
 from sparmatch_publisher.sender import Sender
 
 
@@ -164,7 +164,8 @@ class AsyncPublisher:
         items = _items(records, body)
         sender = self.sender(topic)
         limits = await sender.start()
-        ticket, receipt = await to_thread(_freeze, sender, items, limits.payload_bytes, key)
+        # While they are held, the outbox need not read them back.
+        _runs, ticket, receipt = await to_thread(_freeze, sender, items, limits.payload_bytes, key)
         try:
             await sender.flush(ticket)
         except SparmatchError as error:
@@ -177,8 +178,8 @@ class AsyncPublisher:
         """Sends whatever an interrupted `publish` left in the outbox, and tells a broker that was
         restored from a backup what it has lost.
 
-        Damaged messages hold up all after them. With `drop_damaged` they are given up, and their
-        subscribers get a gap. Returns how many were.
+        A damaged run of messages holds up all after it. With `drop_damaged` it is given up whole,
+        and subscribers get a gap. Returns how many messages were given up.
         """
         sender, dropped = self.sender(topic), 0
         while True:
@@ -186,7 +187,7 @@ class AsyncPublisher:
             try:
                 await sender.flush()
             except FormatError:
-                if not (drop_damaged and (count := await to_thread(sender.outbox.drop_damaged))):
+                if not (drop_damaged and (count := await sender.drop_damaged())):
                     raise
                 dropped += count
             else:
@@ -245,21 +246,21 @@ class AsyncPublisher:
 
 def _freeze(
     sender: Sender, items: list[Item], payload_limit: int, key: str | None
-) -> tuple[int | None, Receipt]:
-    """The ticket to wait for, and the receipt to give then."""
+) -> tuple[list[Run], int | None, Receipt]:
+    """The runs, the ticket to wait for, and the receipt to give then."""
     runs = make_runs(sender.topic.schema, items, payload_limit)
     if not runs:
-        return None, Receipt(0)
+        return runs, None, Receipt(0)
     if key is None:
         frozen = sender.outbox.freeze(runs)
-        return frozen[-1].ticket, Receipt(len(items), frozen[0].first, frozen[-1].last)
+        return runs, frozen[-1].ticket, Receipt(len(items), frozen[0].first, frozen[-1].last)
     claim = sender.outbox.claim(key)
     claim.follow(items)
     if claim.made is None:
         with suppress(RacedError):
             sender.outbox.freeze(runs, claim)
     made = claim.require_same()
-    return made.ticket, Receipt(made.count, made.first, made.last)
+    return runs, made.ticket, Receipt(made.count, made.first, made.last)
 
 
 def _items(records: Item | Iterable[Item], body: bytes | None) -> list[Item]:

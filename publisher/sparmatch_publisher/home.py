@@ -47,6 +47,7 @@ _MIGRATIONS = [
         """CREATE TABLE spooled (
             ticket INTEGER PRIMARY KEY, topic TEXT NOT NULL,
             start INTEGER NOT NULL, size INTEGER NOT NULL)""",
+        "ALTER TABLE claims ADD COLUMN first_ticket INTEGER NOT NULL DEFAULT 0",
     ],
 ]
 

@@ -10,13 +10,14 @@ import sqlite3
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
+from weakref import WeakValueDictionary
 
 from sparmatch_common.encoding import ENCODING, UNICODE
 from sparmatch_common.errors import FormatError, NotFoundError, UnavailableError
-from sparmatch_common.limits import KIB, MIB
+from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
-from sparmatch_publisher.claims import Claim
+from sparmatch_publisher.claims import Claim, free_keys
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
 from sparmatch_publisher.spool import Spool, give_back_room
@@ -27,8 +28,6 @@ _ENCODER = f"{ENCODING} {UNICODE}"
 _SHORT_BYTES = 16 * KIB
 _JOINED_RUNS = 64
 _SPOOLED_BYTES = 256 * KIB
-_RECENT_BYTES = 32 * MIB
-"""While the broker is away, the rest of a backlog waits on disk alone."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,10 @@ class Outbox:
         self._file = home.file
         self._topic = topic
         self._spool = Spool(home.folder, topic.id)
-        self._recent: dict[int, Run] = {}
-        """Saves opening again what was only just written."""
+        self._recent: WeakValueDictionary[int, Run] = WeakValueDictionary()
+        """Saves reopening a run that a caller still holds. A backlog waits on disk alone."""
+        self._found: Run | None = None
+        """Holds the last that `oldest` found, which is asked for again when its batch is due."""
 
     def counters(self) -> Counters:
         query = "SELECT epoch, frozen, accepted FROM topics WHERE id = ?"
@@ -105,14 +106,12 @@ class Outbox:
                 last += len(run)
             self._spool.add(db, large)
             db.execute("UPDATE topics SET frozen = ? WHERE id = ?", (last, self._topic.id))
-            made = (
-                claim.write(db, frozen[-1].ticket, now.frozen + 1, last) if claim and runs else None
-            )
+            tickets = [each.ticket for each in frozen]
+            made = claim.write(db, tickets, now.frozen + 1, last) if claim and runs else None
         if claim and made:
             claim.made = made
         # Only after the commit: the ticket of a transaction that failed is given out again.
-        if sum(len(run.data) for run in list(self._recent.values())) < _RECENT_BYTES:
-            self._recent.update((each.ticket, each.run) for each in frozen)
+        self._recent.update((each.ticket, each.run) for each in frozen)
         return frozen
 
     def at_hand(self) -> list[Frozen] | None:
@@ -136,6 +135,7 @@ class Outbox:
                 (self._topic.id, after, _JOINED_RUNS),
             ).fetchall()
             if not rows:
+                self._found = None
                 return None
             ticket, epoch, first, *_ = rows[0]
             if any(row["encoding"] != _ENCODER for row in rows):
@@ -149,7 +149,8 @@ class Outbox:
             if len(short) > 1:
                 with suppress(FormatError):  # Those before a damaged one can still go.
                     return Frozen(ticket, epoch, first, self._reopen(db, short))
-            run = self._recent[ticket] = self._recent.get(ticket) or self._reopen(db, [ticket])
+            run = self._recent.get(ticket) or self._reopen(db, [ticket])
+            self._found = self._recent[ticket] = run
         return Frozen(ticket, epoch, first, run)
 
     def _reopen(self, db: sqlite3.Connection, tickets: list[int]) -> Run:
@@ -160,12 +161,12 @@ class Outbox:
         try:
             sizes = [size for row in rows for size in frames.unpack_sizes(row["sizes"])]
             return Run.reopen(self._topic.schema, keys, sizes, data)
-        except FormatError:
+        except (FormatError, ValueError):
             name = self._topic.name
             raise FormatError(
-                f"Messages {rows[0]['first']} to {rows[-1]['last']} in the outbox of {name!r} are "
-                f"damaged. Restore {self._file.path} and {self._spool.path} from one backup, or "
-                f"give them up with `sparmatch flush {name} --drop-damaged`."
+                f"In the outbox of {name!r}, the run of messages {rows[0]['first']} to "
+                f"{rows[-1]['last']} is damaged. Restore {self._file.path} and {self._spool.path} "
+                f"from one backup, or give it up with `sparmatch flush {name} --drop-damaged`."
             ) from None
 
     def drop_damaged(self) -> int:
@@ -182,11 +183,9 @@ class Outbox:
             with suppress(FormatError):
                 self._reopen(db, [ticket])
                 return 0
-            # Or a repeat under their idempotency key would get a receipt for them.
-            statement = "DELETE FROM claims WHERE topic = ? AND ticket >= ? AND first <= ?"
-            db.execute(statement, (id, ticket, last))
+            free_keys(db, id, ticket)
             self._accept(db, last)
-        log.warning("Gave up the damaged messages %d to %d.", first, last)
+        log.warning("Gave up the damaged run of messages %d to %d.", first, last)
         return int(last + 1 - first)
 
     def sent(self, last: int) -> None:
@@ -201,11 +200,6 @@ class Outbox:
 
     def _forget(self, db: sqlite3.Connection, last: int) -> None:
         db.execute("DELETE FROM outbox WHERE topic = ? AND last <= ?", (self._topic.id, last))
-        query = "SELECT min(ticket) FROM outbox WHERE topic = ?"
-        waiting = db.execute(query, (self._topic.id,)).fetchone()[0]
-        for ticket in list(self._recent):
-            if waiting is None or ticket < waiting:
-                del self._recent[ticket]
 
     def reconcile(self, head: Head) -> None:
         """Takes in a head whose signature has been checked, and forgets what it covers.

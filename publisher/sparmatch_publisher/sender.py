@@ -123,6 +123,11 @@ class Sender:
                     )
                 await asyncio.sleep(0.002 * max(0, fruitless - 2))
 
+    async def drop_damaged(self) -> int:
+        """In turn, since another process may be sending a sound copy from its memory."""
+        async with self._turn.taken():
+            return await to_thread(self.outbox.drop_damaged)
+
     async def _oldest(self) -> Frozen | None:
         """A lone message does not wait for a change of thread."""
         if (waiting := self.outbox.at_hand()) is None:

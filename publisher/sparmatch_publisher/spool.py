@@ -5,6 +5,7 @@ written over, so a crash leaves nothing to clean up. The file holds ciphertexts 
 in the outbox, and show any damage.
 """
 
+import errno
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
@@ -49,13 +50,18 @@ class Spool:
             self._write(pieces)
 
     def read(self, db: sqlite3.Connection, ticket: int) -> bytes:
-        """Short, if the file is."""
+        """Short, if the file is, or if the disk cannot read it."""
         row = db.execute("SELECT start, size FROM spooled WHERE ticket = ?", (ticket,)).fetchone()
         if row is None or not self.path.exists():
             return b""
         with self._translated(), self.path.open("rb") as file:
             file.seek(row["start"])
-            return file.read(row["size"])
+            try:
+                return file.read(row["size"])
+            except OSError as error:
+                if error.errno != errno.EIO:
+                    raise
+                return b""
 
     def remove(self) -> None:
         with self._translated():

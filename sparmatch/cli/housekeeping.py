@@ -66,7 +66,7 @@ def invites(topic: Topic, *, settings: Given) -> None:
 def flush(
     topic: Topic,
     drop_damaged: Annotated[
-        bool, typer.Option("--drop-damaged", help="Give up damaged ones. Subscribers get a gap.")
+        bool, typer.Option("--drop-damaged", help="Give up damaged runs. Subscribers get a gap.")
     ] = False,
     *,
     settings: Given,
@@ -78,7 +78,7 @@ def flush(
     with sparmatch.Publisher(**settings) as publisher:
         dropped = publisher.flush(topic, drop_damaged=drop_damaged)
     if dropped:
-        say(f"Gave up {counted(dropped, 'damaged message')}.")
+        say(f"Gave up {counted(dropped, 'message')}.")
     say("The outbox is empty.")
 
 

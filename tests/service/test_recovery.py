@@ -19,6 +19,7 @@ from sparmatch import (
     UnavailableError,
     WithBody,
 )
+from sparmatch_publisher.runs import Run
 from sparmatch_publisher.sender import Sender
 from tests.support import stores
 from tests.support.commands import Commands, eventually
@@ -124,15 +125,22 @@ def test_damaged_messages_are_given_up_only_on_request(cli, proxied, protocol, f
     shutil.rmtree(feed.home / "outbox")
 
     refused = cli.run("flush", TOPIC, home=feed.home)
-    assert refused.code == 2 and "Messages 2 to 3" in refused.err and "--drop-d" in refused.err
+    assert refused.code == 2 and "messages 2 to 3" in refused.err and "--drop-d" in refused.err
     assert story(follower.drain()) == [101]
-    assert "2 damaged" in cli.run("flush", TOPIC, "--drop-damaged", home=feed.home).ok().err
+    assert "2 messages" in cli.run("flush", TOPIC, "--drop-damaged", home=feed.home).ok().err
     assert story(follower.drain()) == [(2, 3, "lost"), *[104] * followed]
 
     client = proxied.publisher(feed.home)
     assert client.publish(TOPIC, levels(101), key="a") == Receipt(1, 1, 1)
     assert client.publish(TOPIC, large, key="b") == Receipt(2, 4 + followed, 5 + followed)
     assert story(follower.drain()) == [102, 102] and client.status()[0].queued == 0
+
+
+def test_a_publish_reads_nothing_back_from_its_outbox(feed, follower, monkeypatch):
+    monkeypatch.delattr(Run, "reopen")
+    feed.publish(levels(101))
+    feed.publish([WithBody({"level": 102}, bytes(5 << 20))] * 3, key="a")
+    assert levels_of(follower.drain()) == [101, 102, 102, 102]
 
 
 def test_a_client_retries_by_itself(proxied):

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Request
 from sparmatch_broker import events
 from sparmatch_broker.routes.context import FRAME_BODY, PathId, ThisBroker
 from sparmatch_broker.store import batches, retention, tokens, topics
-from sparmatch_common.io.web import Bearer
+from sparmatch_common.io.web import Bearer, body_within
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire.batch import Batch
 from sparmatch_common.wire.messages import (
@@ -44,19 +44,23 @@ async def submit_batch(
 
     # Each change of thread delays a lone message. But no stranger may make the broker hold much.
     is_small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BYTES
-    checked = None if is_small else await _owner(broker, token)
+    store = batches.accept_small if is_small else batches.accept
 
-    def accept(frame: bytes) -> tuple[TopicState, int]:
-        owner = checked or tokens.holder(broker.database, token, "publisher")
-        batch = Batch.from_frame(frame, broker.limits)
-        store = batches.accept_small if is_small else batches.accept
-        state, stored = store(broker.database, owner, topic, batch)
+    def accept(frame: bytes, owner: str | None = None) -> tuple[TopicState, int]:
+        owner = owner or tokens.holder(broker.database, token, "publisher")
+        with broker.metrics.batch_seconds.time():
+            batch = Batch.from_frame(frame, broker.limits)
+            state, stored = store(broker.database, owner, topic, batch)
         return state, len(batch.sizes) if stored else 0
 
-    with broker.tidier.busy():
-        frame = await request.body()
-        with broker.metrics.batch_seconds.time():
-            state, count = await to_thread(accept, frame)
+    if is_small:
+        frame = await body_within(request, _SMALL_BYTES)
+        state, count = await to_thread(accept, frame)
+    else:
+        owner = await _owner(broker, token)
+        with broker.tidier.busy():
+            frame = await request.body()
+            state, count = await to_thread(accept, frame, owner)
     broker.tidier.took(len(frame))
     broker.metrics.received.inc(len(frame))
     broker.metrics.accepted.inc(count)

@@ -39,6 +39,7 @@ _FIRST_PAUSE_SECONDS = 0.05
 _LONGEST_PAUSE_SECONDS = 2.0
 _TIMEOUT_SECONDS = 60
 _PIECE_BYTES = 1 << 20
+_HEADERS = {"Accept-Encoding": "identity", "User-Agent": "sparmatch"}
 
 _url = lru_cache(maxsize=256)(httpx.URL)
 """Parsing one is a sixth of what a request costs."""
@@ -140,7 +141,7 @@ class Link:
     async def send(
         self, method: str, path: str, body: Model | frames.Unjoined | None = None, **query: float
     ) -> bytes:
-        headers = {"Authorization": f"Bearer {self._token}", "Accept-Encoding": "identity"}
+        headers = {"Authorization": f"Bearer {self._token}", **_HEADERS}
         content: bytes | _Pieces | None = None
         if isinstance(body, Model):
             headers["Content-Type"], content = "application/json", body.to_bytes()
