@@ -17,7 +17,7 @@ from sparmatch_common.pads import PadUse
 
 _COUNTER = struct.Struct(">QII").pack
 _BLOCK_BYTES = 16
-_CACHED_BLOCKS = 1 << 13
+_CACHED_BLOCKS = 1 << 14
 """Keystream is sampled while it is still in the processor's cache."""
 _RESIDUES = bytes(byte % ORDER for byte in range(256))
 _REJECTED = bytes(range(2 * ORDER, 256))

@@ -12,9 +12,11 @@
 #define STORE(at, value) _mm256_storeu_si256((__m256i *)(at), value)
 
 enum { STRIP = 256 };
+/* Unpacking works within each half of a vector. This is where each eight of 32 indices go. */
+static const size_t UNPACKED[] = {0, 16, 8, 24};
 
-/* kept[mask] is a shuffle that keeps those of eight bytes that are in the mask. */
-static uint8_t kept[256][8];
+/* kept[half][mask] is a shuffle that keeps those of a half's eight bytes that are in the mask. */
+static _Alignas(8) uint8_t kept[2][256][8];
 /* pairs[x << 14 | b << 7 | a] is a⁻¹·α^x·b. */
 static uint8_t pairs[2 << 14];
 /* quotients[b << 7 | a] is b⁻¹·a. */
@@ -26,8 +28,10 @@ static uint8_t doubled[1 << 14];
 
 void make_avx2_tables(void) {
     for (int mask = 0; mask < 256; mask++) {
-        for (int i = 0, count = 0; i < 8; i++)
-            if (mask >> i & 1) kept[mask][count++] = (uint8_t)i;
+        for (int i = 0, count = 0; i < 8; i++) {
+            kept[0][mask][count] = (uint8_t)i, kept[1][mask][count] = (uint8_t)(8 + i);
+            count += mask >> i & 1;
+        }
     }
     for (int index = 0; index < 2 << 14; index++) {
         uint8_t b = index >> 7 & 127;
@@ -40,27 +44,34 @@ void make_avx2_tables(void) {
     for (int a = 0; a < ORDER; a++) memcpy(&lines[a], images[a], sizeof images[a]);
 }
 
-KERNEL inline size_t keep(__m128i bytes, unsigned mask, uint8_t *out) {
-    __m128i shuffle = _mm_loadl_epi64((const __m128i *)kept[mask]);
-    _mm_storel_epi64((__m128i *)out, _mm_shuffle_epi8(bytes, shuffle));
-    return (size_t)_mm_popcnt_u32(mask);
+/* Writes those of 16 bytes that are in the mask, and returns where they end. */
+KERNEL inline uint8_t *keep(__m128i bytes, unsigned mask, uint8_t *out) {
+    __m128 low = _mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)kept[0][mask & 255]));
+    __m128i shuffle = _mm_castps_si128(_mm_loadh_pi(low, (const __m64 *)kept[1][mask >> 8]));
+    __m128i packed = _mm_shuffle_epi8(bytes, shuffle);
+    _mm_storel_epi64((__m128i *)out, packed);
+    _mm_storeh_pi((__m64 *)(out + _mm_popcnt_u32(mask & 255)), _mm_castsi128_ps(packed));
+    return out + _mm_popcnt_u32(mask);
 }
 
 KERNEL size_t sample(const uint8_t *stream, size_t size, uint8_t *out, size_t room) {
-    const __m256i order = _mm256_set1_epi8(ORDER);
-    size_t i = 0, count = 0;
-    for (; i + 32 <= size && count + 32 <= room; i += 32) {
-        __m256i bytes = LOAD(stream + i);
-        __m256i reduced = _mm256_min_epu8(bytes, _mm256_sub_epi8(bytes, order));
-        /* A byte of 240 or more is still 120 or more, and adding 8 sets its top bit. */
-        unsigned mask = ~(unsigned)_mm256_movemask_epi8(_mm256_add_epi8(reduced, _mm256_set1_epi8(8)));
-        __m128i low = _mm256_castsi256_si128(reduced), high = _mm256_extracti128_si256(reduced, 1);
-        count += keep(low, mask & 255, out + count);
-        count += keep(_mm_srli_si128(low, 8), mask >> 8 & 255, out + count);
-        count += keep(high, mask >> 16 & 255, out + count);
-        count += keep(_mm_srli_si128(high, 8), mask >> 24, out + count);
+    const __m128i order = _mm_set1_epi8(ORDER);
+    uint8_t *next = out;
+    /* No more is written than is read, so one bound serves for both. */
+    for (size_t safe; (safe = size < room ? size : room) >= 16;) {
+        const uint8_t *start = next;
+        safe -= safe % 16;
+#pragma GCC unroll 4
+        for (size_t i = 0; i < safe; i += 16) {
+            __m128i bytes = _mm_loadu_si128((const __m128i *)(stream + i));
+            __m128i reduced = _mm_min_epu8(bytes, _mm_sub_epi8(bytes, order));
+            /* A byte of 240 or more is still 120 to 135. Only the others now turn negative. */
+            unsigned mask = (unsigned)_mm_movemask_epi8(_mm_sub_epi8(reduced, order));
+            next = keep(reduced, mask, next);
+        }
+        stream += safe, size -= safe, room -= (size_t)(next - start);
     }
-    return count + portable.sample(stream + i, size - i, out + count, room - count);
+    return (size_t)(next - out) + portable.sample(stream, size, next, room);
 }
 
 KERNEL inline __m256i widened(const uint8_t *bytes, int mask) {
@@ -112,8 +123,8 @@ KERNEL void blind_constants(const uint8_t *constants, const uint8_t *blinders, u
     portable.blind_constants(constants, blinders, carried, out, at);
     for (; at + STRIP <= n; at += STRIP) {
         for (size_t i = 0; i < STRIP; i += 16) {
-            __m256i both = _mm256_permute4x64_epi64(LOAD(blinders + 2 * (at + i) - 1), 0xd8);
-            __m256i g = _mm256_permute4x64_epi64(widened(constants + at + i, 127), 0xd8);
+            __m256i both = LOAD(blinders + 2 * (at + i) - 1);
+            __m256i g = widened(constants + at + i, 127);
             __m256i a = _mm256_and_si256(_mm256_srli_epi16(both, 8), seven_bits);
             __m256i b = _mm256_slli_epi16(_mm256_and_si256(both, seven_bits), 7);
             __m256i ga = _mm256_or_si256(_mm256_slli_epi16(g, 7), a);
@@ -121,11 +132,13 @@ KERNEL void blind_constants(const uint8_t *constants, const uint8_t *blinders, u
             STORE(indices + 2 * i + 16, _mm256_unpackhi_epi16(ga, b));
         }
         volatile uint8_t *strip = out + at;
+        for (size_t i = 0; i < STRIP; i += 16) {
 #pragma GCC unroll 8
-        for (size_t i = 0; i < STRIP; i += 2) {
-            Four four = four_at(indices + 2 * i);
-            for (size_t j = 0; j < 2; j++)
-                strip[i + j] = (quotients + four.at[2 * j + 1])[((const uint8_t *)times)[four.at[2 * j]]];
+            for (size_t j = 0; j < 16; j += 2) {
+                Four four = four_at(indices + 2 * i + UNPACKED[j / 4] + 2 * (j % 4));
+                for (size_t k = 0; k < 2; k++)
+                    strip[i + j + k] = (quotients + four.at[2 * k + 1])[((const uint8_t *)times)[four.at[2 * k]]];
+            }
         }
     }
     if (at < n)
@@ -160,11 +173,10 @@ KERNEL uint8_t product(const uint8_t *constants, const uint8_t *reads, size_t n)
         /* The strip's halves are multiplied side by side, so that no shuffle waits for the last. */
         __m128i later = lines[IDENTITY];
         for (size_t i = 0; i < STRIP / 2; i += 32) {
-            static const size_t unpacked[] = {0, 16, 8, 24}; /* Where each eight of the 32 went. */
 #pragma GCC unroll 4
             for (size_t j = 0; j < 4; j++) {
-                running = times_eight(running, indices + i + unpacked[j]);
-                later = times_eight(later, indices + i + unpacked[j] + STRIP / 2);
+                running = times_eight(running, indices + i + UNPACKED[j]);
+                later = times_eight(later, indices + i + UNPACKED[j] + STRIP / 2);
             }
         }
         running = _mm_shuffle_epi8(running, later);
