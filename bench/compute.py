@@ -29,7 +29,7 @@ _METHOD = (
     f"best CPU time of {_ROUNDS} interleaved rounds. The yardstick is one numpy `take` in the "
     "product's table, for as many elements as two group shares hold. The product alone works on "
     f"{jobs.PRODUCT_ROWS} rows at a time, which stay in the cache. TenSEAL (BFV, one thread) has "
-    "its server's CPU time averaged over a full batch, runs once, and gives verdicts that are "
+    "its server's CPU time averaged over a full batch, and gives verdicts that are "
     "encrypted, so it cannot route on them. MPyC runs once, as three processes on loopback that "
     "make one match after another. Neither hides the filter's shape."
 )
@@ -104,6 +104,7 @@ def _ours(effort: Effort) -> Result:
                     result.add(f"{label}: {party}", _MATCH, scale * seconds)
     result.compare("group, numpy", "yardstick, numpy", most=12)
     result.compare("garbled, numpy", "group, numpy", most=1 / 3)
+    result.compare("garbled, native", "group, native")
     result.compare(f"{_WIDE}, numpy", "garbled, numpy", most=12)
     result.hold("10 × the bits: bytes", more_bytes, most=12)
     result.compare("product, numpy", "product, native", least=5)
@@ -116,9 +117,10 @@ def measure(effort: Effort) -> Result:
     result = _ours(effort)
     too_slow = "its smallest batch is too slow for --quick" if effort.quick else None
     if result.has("TenSEAL", installed.missing("tenseal") or too_slow):
-        times = matchers.tenseal()
-        result.sizes["tenseal_batch"] = times["batch"]
-        result.add("TenSEAL", _MATCH, 1e6 * times["cpu"])
+        for _ in range(effort.runs):
+            times = matchers.tenseal()
+            result.sizes["tenseal_batch"] = times["batch"]
+            result.add("TenSEAL", _MATCH, 1e6 * times["cpu"])
     if result.has("MPyC", installed.missing("mpyc")):
         result.sizes["mpyc_matches"] = matches = effort.size(50, 5)
         times = matchers.mpyc(matches)
