@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
-from sparmatch import FormatError, UnavailableError, WithBody
+from sparmatch import ConflictError, FormatError, UnavailableError, WithBody
 from sparmatch_broker.store.opening import open_database
 from sparmatch_common.io.state import StateFile
 from sparmatch_common.limits import KIB, LIMITS, MIB
@@ -61,6 +61,19 @@ def freeze(outbox, size):
     runs = make_runs(SCHEMA, [WithBody({"level": 1}, bytes(size))], LIMITS.payload_bytes)
     [frozen] = outbox.freeze(runs)
     return frozen
+
+
+def freeze_under(outbox, claim, runs=1):
+    return outbox.freeze(make_runs(SCHEMA, [{"level": 1}], MIB) * runs, claim)
+
+
+def spoil(home, *firsts):
+    for first in firsts:
+        home.file.write("UPDATE outbox SET keys = x'' WHERE first = ?", first)
+
+
+def claimed(home):
+    return {row["key"] for row in home.file.read("SELECT key FROM claims")}
 
 
 @contextmanager
@@ -150,6 +163,14 @@ def test_a_backlog_waits_on_disk_and_not_in_memory(folder):
     assert outbox.oldest().run is held
 
 
+def test_a_run_that_has_been_sent_leaves_memory(folder):
+    outbox = folder.outbox()
+    freeze(outbox, MIB)
+    run = weakref.ref(outbox.oldest().run)
+    outbox.sent(1)
+    assert outbox.at_hand() == [] and run() is None
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems insist on Unicode names")
 def test_a_home_may_have_any_bytes_in_its_name(tmp_path):
     with Folder(tmp_path / os.fsdecode(b"caf\xe9")) as folder:
@@ -174,14 +195,37 @@ def test_a_damaged_spool_is_an_error_that_names_it(folder, damage):
 def test_giving_up_a_run_frees_its_key_alone_even_after_a_new_epoch(folder):
     home, outbox = folder.home(), folder.outbox()
     for key in "before", "damaged", "after":
-        outbox.freeze(make_runs(SCHEMA, [{"level": 1}], MIB), outbox.claim(key))
+        freeze_under(outbox, outbox.claim(key))
     outbox.sent(1)
-    home.file.write("UPDATE outbox SET keys = x'' WHERE first = 2")
+    spoil(home, 2)
     outbox = folder.outbox()
     outbox.reconcile(home.topic(TOPIC).keys.head("ab" * 16, 50))
     assert [outbox.drop_damaged(), outbox.drop_damaged()] == [1, 0]
-    assert {row["key"] for row in home.file.read("SELECT key FROM claims")} == {"before", "after"}
+    assert claimed(home) == {"before", "after"}
     assert (outbox.counters().accepted, outbox.oldest().first) == (51, 52)
+
+
+@pytest.mark.parametrize("key", [None, "between"])
+def test_giving_up_a_run_spares_a_stream_that_goes_round_it(folder, key):
+    home, outbox = folder.home(), folder.outbox()
+    stream = outbox.claim("stream")
+    for claim in stream, key and outbox.claim(key), stream:
+        freeze_under(outbox, claim)
+    outbox.sent(1)
+    spoil(home, 2)
+    assert outbox.drop_damaged() == 1 and claimed(home) == {"stream"}
+    outbox.require_sent(range(1, 4), "stream")
+    with pytest.raises(ConflictError, match="1 of these records"):
+        outbox.require_sent(range(2, 3), key)
+
+
+def test_giving_up_a_run_spares_a_later_use_of_its_key(folder):
+    home, outbox = folder.home(), folder.outbox()
+    freeze_under(outbox, outbox.claim("k"), runs=2)
+    spoil(home, 1, 2)
+    assert outbox.drop_damaged() == 1 and not claimed(home)
+    freeze_under(outbox, outbox.claim("k"))
+    assert outbox.drop_damaged() == 1 and claimed(home) == {"k"}
 
 
 def test_the_spool_goes_with_its_topic(folder):
@@ -190,15 +234,32 @@ def test_the_spool_goes_with_its_topic(folder):
     assert not folder.spool.exists() and not folder.home().file.read("SELECT * FROM spooled")
 
 
-def test_a_home_of_format_1_keeps_its_outbox_and_gains_a_spool(folder, tmp_path):
-    small = freeze(folder.outbox(), 20 * KIB)
-    path = tmp_path / "old" / FILE_NAME
+def in_format_1(folder):
+    """A copy of the home, with only the tables and columns of that format."""
+    path = folder.path.with_name("old") / FILE_NAME
     StateFile(path, _MIGRATIONS[:1]).close()
     with closing(sqlite3.connect(path)) as db, db:
         db.execute("ATTACH ? AS new", (str(folder.path / FILE_NAME),))
-        for table in "topics", "epochs", "outbox":
-            db.execute(f"INSERT INTO {table} SELECT * FROM new.{table}")
-    with Folder(path.parent) as old:
+        for table in "topics", "epochs", "outbox", "claims":
+            columns = ", ".join(row[1] for row in db.execute(f"PRAGMA main.table_info({table})"))
+            db.execute(f"INSERT INTO {table} SELECT {columns} FROM new.{table}")
+    return Folder(path.parent)
+
+
+@pytest.mark.parametrize(("first", "kept"), [(1, "bc"), (2, "bc"), (3, "abc"), (4, "ac")])
+def test_a_home_of_format_1_knows_the_key_of_each_run(folder, first, kept):
+    outbox = folder.outbox()
+    for key, runs in ("a", 2), (None, 1), ("b", 1), ("c", 1):
+        freeze_under(outbox, key and outbox.claim(key), runs)
+    outbox.sent(first - 1)
+    spoil(folder.home(), first)
+    with in_format_1(folder) as old:
+        assert old.outbox().drop_damaged() == 1 and claimed(old.home()) == set(kept)
+
+
+def test_a_home_of_format_1_keeps_its_outbox_and_gains_a_spool(folder):
+    small = freeze(folder.outbox(), 20 * KIB)
+    with in_format_1(folder) as old:
         large = freeze(old.outbox(), MIB)
         assert old.waiting() == [small.run.data, large.run.data] and large.first == 2
 

@@ -39,6 +39,7 @@ class Claim:
     def __init__(self, file: StateFile, topic: str, key: str) -> None:
         if not (isinstance(key, str) and key.isprintable() and 0 < len(key) <= 255):
             raise InputError("An idempotency key is 1 to 255 printable characters. Choose another.")
+        self.key = key
         self._file = file
         self._row = topic, key
         self._hash = hashlib.sha256()
@@ -93,7 +94,8 @@ class Claim:
         return Made(*rows[0]) if rows else None
 
 
-def free_keys(db: sqlite3.Connection, topic: str, ticket: int) -> None:
-    """Of a run that is given up. Otherwise a repeat would get a receipt for it."""
-    statement = "DELETE FROM claims WHERE topic = ? AND ? BETWEEN first_ticket AND ticket"
-    db.execute(statement, (topic, ticket))
+def free_key(db: sqlite3.Connection, topic: str, key: str | None, ticket: int) -> None:
+    """Of a run that is given up, or a repeat would get a receipt for it. A claim that was made
+    under the same key after the run stays."""
+    statement = "DELETE FROM claims WHERE topic = ? AND key = ? AND first_ticket <= ?"
+    db.execute(statement, (topic, key, ticket))

@@ -165,13 +165,14 @@ class AsyncPublisher:
         sender = self.sender(topic)
         limits = await sender.start()
         # While they are held, the outbox need not read them back.
-        _runs, ticket, receipt = await to_thread(_freeze, sender, items, limits.payload_bytes, key)
+        _runs, tickets, receipt = await to_thread(_freeze, sender, items, limits.payload_bytes, key)
         try:
-            await sender.flush(ticket)
+            await sender.flush(tickets[-1] if tickets else None)
         except SparmatchError as error:
             if not items:
                 raise
             raise QueuedError(error, len(items)) from error
+        sender.outbox.require_sent(tickets, key)
         return receipt
 
     async def flush(self, topic: str, *, drop_damaged: bool = False) -> int:
@@ -246,21 +247,23 @@ class AsyncPublisher:
 
 def _freeze(
     sender: Sender, items: list[Item], payload_limit: int, key: str | None
-) -> tuple[list[Run], int | None, Receipt]:
-    """The runs, the ticket to wait for, and the receipt to give then."""
+) -> tuple[list[Run], range, Receipt]:
+    """The runs, the tickets to wait for, and the receipt to give then."""
     runs = make_runs(sender.topic.schema, items, payload_limit)
     if not runs:
-        return runs, None, Receipt(0)
+        return runs, range(0), Receipt(0)
     if key is None:
         frozen = sender.outbox.freeze(runs)
-        return runs, frozen[-1].ticket, Receipt(len(items), frozen[0].first, frozen[-1].last)
+        tickets = range(frozen[0].ticket, frozen[-1].ticket + 1)
+        return runs, tickets, Receipt(len(items), frozen[0].first, frozen[-1].last)
     claim = sender.outbox.claim(key)
     claim.follow(items)
     if claim.made is None:
         with suppress(RacedError):
             sender.outbox.freeze(runs, claim)
     made = claim.require_same()
-    return runs, made.ticket, Receipt(made.count, made.first, made.last)
+    tickets = range(made.first_ticket, made.ticket + 1)
+    return runs, tickets, Receipt(made.count, made.first, made.last)
 
 
 def _items(records: Item | Iterable[Item], body: bytes | None) -> list[Item]:

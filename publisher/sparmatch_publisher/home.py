@@ -49,7 +49,18 @@ _MIGRATIONS = [
             start INTEGER NOT NULL, size INTEGER NOT NULL)""",
         "ALTER TABLE claims ADD COLUMN first_ticket INTEGER NOT NULL DEFAULT 0",
     ],
+    [
+        "ALTER TABLE outbox ADD COLUMN key TEXT",
+        """UPDATE outbox SET key = (
+            SELECT claims.key FROM claims WHERE claims.topic = outbox.topic AND (
+                claims.ticket = outbox.ticket
+                OR claims.ticket > outbox.ticket AND claims.first <= outbox.first)
+            ORDER BY claims.ticket LIMIT 1)""",
+        """CREATE TABLE dropped (
+            ticket INTEGER PRIMARY KEY, topic TEXT NOT NULL, key TEXT, count INTEGER NOT NULL)""",
+    ],
 ]
+_TOPIC_TABLES = "epochs", "invites", "ended", "pads", "claims", "outbox", "spooled", "dropped"
 
 
 @dataclass(frozen=True)
@@ -131,7 +142,7 @@ class Home:
     def remove_topic(self, topic: str) -> None:
         with self.file.writing() as db:
             db.execute("DELETE FROM topics WHERE id = ?", (topic,))
-            for table in ("epochs", "invites", "ended", "pads", "claims", "outbox", "spooled"):
+            for table in _TOPIC_TABLES:
                 db.execute(f"DELETE FROM {table} WHERE topic = ?", (topic,))
             Spool(self.folder, topic).remove()  # Before the commit, or a crash would orphan it.
 

@@ -13,11 +13,11 @@ from itertools import takewhile
 from weakref import WeakValueDictionary
 
 from sparmatch_common.encoding import ENCODING, UNICODE
-from sparmatch_common.errors import FormatError, NotFoundError, UnavailableError
+from sparmatch_common.errors import ConflictError, FormatError, NotFoundError, UnavailableError
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
-from sparmatch_publisher.claims import Claim, free_keys
+from sparmatch_publisher.claims import Claim, free_key
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
 from sparmatch_publisher.spool import Spool, give_back_room
@@ -50,6 +50,10 @@ class Counters:
     """The last sequence given to a message."""
     accepted: int
     """The last sequence that the broker has acknowledged."""
+
+
+class DroppedError(ConflictError):
+    """Another caller has given up a damaged run that this one was waiting for."""
 
 
 class Outbox:
@@ -88,7 +92,7 @@ class Outbox:
             give_back_room(self._file.path.parent, db)
 
     def _freeze(self, runs: list[Run], claim: Claim | None) -> list[Frozen]:
-        frozen, large = [], {}
+        frozen, large, key = [], {}, claim.key if claim else None
         with self._file.writing() as db:
             now = self.counters()
             last = now.frozen
@@ -96,8 +100,8 @@ class Outbox:
                 place = (self._topic.id, now.epoch, last + 1, last + len(run), _ENCODER)
                 inline = run.data if len(run.data) < _SPOOLED_BYTES else b""
                 ticket = db.execute(
-                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
-                    (*place, b"".join(run.keys), frames.pack_sizes(run.sizes), inline),
+                    "INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (*place, b"".join(run.keys), frames.pack_sizes(run.sizes), inline, key),
                 ).lastrowid
                 assert ticket is not None
                 if not inline:
@@ -123,6 +127,7 @@ class Outbox:
             if found or run is None or encoding != _ENCODER:
                 return None
             found.append(Frozen(ticket, epoch, first, run))
+        self._found = found[0].run if found else None
         return found
 
     def oldest(self, after: int = 0) -> Frozen | None:
@@ -176,17 +181,30 @@ class Outbox:
         """
         id = self._topic.id
         with self._file.writing() as db:
-            query = "SELECT ticket, first, last FROM outbox WHERE topic = ? ORDER BY ticket LIMIT 1"
+            query = """SELECT ticket, first, last, key FROM outbox WHERE topic = ?
+                       ORDER BY ticket LIMIT 1"""
             if (row := db.execute(query, (id,)).fetchone()) is None:
                 return 0
-            ticket, first, last = row
+            ticket, first, last, key = row
+            count = int(last + 1 - first)
             with suppress(FormatError):
                 self._reopen(db, [ticket])
                 return 0
-            free_keys(db, id, ticket)
+            free_key(db, id, key, ticket)
+            db.execute("INSERT INTO dropped VALUES (?, ?, ?, ?)", (ticket, id, key, count))
             self._accept(db, last)
         log.warning("Gave up the damaged run of messages %d to %d.", first, last)
-        return int(last + 1 - first)
+        return count
+
+    def require_sent(self, tickets: range, key: str | None) -> None:
+        """For one caller's runs that have left the outbox, which giving them up also does."""
+        query = """SELECT sum(count) FROM dropped
+                   WHERE ticket >= ? AND ticket < ? AND key IS ? AND topic = ?"""
+        if count := self._file.read(query, tickets.start, tickets.stop, key, self._topic.id)[0][0]:
+            raise DroppedError(
+                f"{count:,} of these records were damaged in the outbox, and were given up with "
+                "`sparmatch flush --drop-damaged`. Publish them again; any others may come twice."
+            )
 
     def sent(self, last: int) -> None:
         """The broker has taken this home's own batch. If this is undone, the head says it again."""

@@ -101,7 +101,8 @@ class Sender:
         return status.limits
 
     async def flush(self, ticket: int | None = None) -> None:
-        """Returns once the broker has the run with this ticket, and all before it, on disk."""
+        """Returns once the run with this ticket, and all before it, have left the outbox. The
+        broker has them on disk, unless they were given up: see `Outbox.require_sent`."""
         limits = await self.start()
         fruitless = 0
         async with self._turn.taken():

@@ -37,6 +37,7 @@ class Stream:
         self.tally = tally
         self._sender = sender
         self._aside = aside
+        self._key = key
         self._claim = None if key is None else sender.outbox.claim(key)
         self._ready: asyncio.Queue[list[Frozen] | SparmatchError | None] = asyncio.Queue(1)
 
@@ -98,5 +99,6 @@ class Stream:
                 raise ready
             for frozen in ready:
                 await self._sender.flush(frozen.ticket)
+                self._sender.outbox.require_sent(range(frozen.ticket, frozen.ticket + 1), self._key)
                 self.tally.published += len(frozen.run)
                 progress()

@@ -180,6 +180,7 @@ def publish(
     """
     from sparmatch.cli.progress import progress_bar
     from sparmatch.cli.running import run_until_stopped
+    from sparmatch_publisher.outbox import DroppedError
     from sparmatch_publisher.streaming import Stream, Tally
 
     tally = Tally(skipped=skip)
@@ -211,6 +212,8 @@ def publish(
                 f"{_how_to_go_on(tally, key)} Correct the record first, or use "
                 f"--skip {error.index + 1} to leave it out, or --set-aside FILE for every bad one."
             )
+        elif isinstance(error, DroppedError):
+            error.add_note(f"To lose none, go on with --skip {tally.skipped + tally.published}.")
         elif tally.done > skip:
             error.add_note(_how_to_go_on(tally, key))
         raise

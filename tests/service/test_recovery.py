@@ -136,6 +136,40 @@ def test_damaged_messages_are_given_up_only_on_request(cli, proxied, protocol, f
     assert story(follower.drain()) == [102, 102] and client.status()[0].queued == 0
 
 
+@pytest.fixture
+def overtaken(monkeypatch):
+    """Each run is damaged and given up just before its own publish would send it."""
+    flush = Sender.flush
+
+    async def too_late(sender, ticket=None):
+        sender._home.file.write("UPDATE outbox SET keys = x''")
+        await sender.drop_damaged()
+        await flush(sender, ticket)
+
+    monkeypatch.setattr(Sender, "flush", too_late)
+    return monkeypatch
+
+
+@pytest.mark.parametrize("key", [None, "a"])
+def test_a_run_that_is_given_up_gets_no_receipt(feed, follower, overtaken, key):
+    with pytest.raises(ConflictError, match=r"2 of these records.*given up"):
+        feed.publish(levels(101, 102), key=key)
+    overtaken.undo()
+    assert feed.publish(levels(101, 102), key=key) == Receipt(2, 3, 4)
+    assert story(follower.drain()) == [(1, 2, "lost"), 101, 102]
+
+
+def test_the_command_says_how_to_send_a_run_that_was_given_up(cli, feed, follower, overtaken):
+    file = cli.folder / "levels.jsonl"
+    file.write_text("".join(json.dumps(record) + "\n" for record in levels(101, 102, 103)))
+    command = "publish", TOPIC, file, "--skip", 1
+    refused = cli.run(*command, home=feed.home)
+    assert refused.code == 2 and "given up" in refused.err and "with --skip 1." in refused.err
+    overtaken.undo()
+    cli.run(*command, home=feed.home).ok()
+    assert story(follower.drain()) == [(1, 2, "lost"), 102, 103]
+
+
 def test_a_publish_reads_nothing_back_from_its_outbox(feed, follower, monkeypatch):
     monkeypatch.delattr(Run, "reopen")
     feed.publish(levels(101))
