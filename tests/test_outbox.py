@@ -8,7 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import weakref
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 
 import pytest
 
@@ -214,9 +214,9 @@ def test_giving_up_a_run_spares_a_stream_that_goes_round_it(folder, key):
     outbox.sent(1)
     spoil(home, 2)
     assert outbox.drop_damaged() == 1 and claimed(home) == {"stream"}
-    outbox.require_sent(range(1, 4), "stream")
+    outbox.require_kept(range(1, 4), "stream")
     with pytest.raises(ConflictError, match="1 of these records"):
-        outbox.require_sent(range(2, 3), key)
+        outbox.require_kept(range(2, 3), key)
 
 
 def test_giving_up_a_run_spares_a_later_use_of_its_key(folder):
@@ -255,6 +255,25 @@ def test_a_home_of_format_1_knows_the_key_of_each_run(folder, first, kept):
     spoil(folder.home(), first)
     with in_format_1(folder) as old:
         assert old.outbox().drop_damaged() == 1 and claimed(old.home()) == set(kept)
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_a_run_of_format_1_frees_every_key_that_it_could_belong_to(folder, first):
+    outbox = folder.outbox()
+    a, b = outbox.claim("a"), outbox.claim("b")
+    for claim in a, b, a, b, outbox.claim("c"):
+        freeze_under(outbox, claim)
+    outbox.sent(first - 1)
+    spoil(folder.home(), first)
+    with in_format_1(folder) as old:
+        upgraded = old.outbox()
+        waiting = {key: upgraded.claim(key).made for key in "abc"}
+        assert upgraded.drop_damaged() == 1
+        kept = claimed(old.home())
+        assert kept == ({"b", "c"} if first == 1 else {"c"})
+        for key, made in waiting.items():
+            with nullcontext() if key in kept else pytest.raises(ConflictError):
+                upgraded.require_kept(range(made.first_ticket, made.ticket + 1), key)
 
 
 def test_a_home_of_format_1_keeps_its_outbox_and_gains_a_spool(folder):

@@ -17,6 +17,8 @@ from sparmatch_common.limits import DAY
 from sparmatch_publisher.runs import WithBody
 
 _KEPT_SECONDS = 7 * DAY
+UNKNOWN_KEY = ""
+"""Marks a run from a home before format 3. It may belong to any claim whose tickets span it."""
 
 
 @dataclass(frozen=True)
@@ -97,5 +99,6 @@ class Claim:
 def free_key(db: sqlite3.Connection, topic: str, key: str | None, ticket: int) -> None:
     """Of a run that is given up, or a repeat would get a receipt for it. A claim that was made
     under the same key after the run stays."""
-    statement = "DELETE FROM claims WHERE topic = ? AND key = ? AND first_ticket <= ?"
-    db.execute(statement, (topic, key, ticket))
+    statement = """DELETE FROM claims WHERE topic = ? AND ? IN (key, ?)
+                   AND ? BETWEEN first_ticket AND ticket"""
+    db.execute(statement, (topic, key, UNKNOWN_KEY, ticket))

@@ -14,6 +14,7 @@ from sparmatch_common.errors import (
     InputError,
     NotFoundError,
     SparmatchError,
+    UnavailableError,
 )
 from sparmatch_common.io.arguments import require_whole
 from sparmatch_common.io.blocking import Blocking, blocking
@@ -171,8 +172,10 @@ class AsyncPublisher:
         except SparmatchError as error:
             if not items:
                 raise
+            with suppress(UnavailableError, FormatError):  # An unreadable home still holds them.
+                sender.outbox.require_kept(tickets, key)
             raise QueuedError(error, len(items)) from error
-        sender.outbox.require_sent(tickets, key)
+        sender.outbox.require_kept(tickets, key)
         return receipt
 
     async def flush(self, topic: str, *, drop_damaged: bool = False) -> int:

@@ -51,10 +51,15 @@ _MIGRATIONS = [
     ],
     [
         "ALTER TABLE outbox ADD COLUMN key TEXT",
+        """UPDATE claims SET first_ticket = coalesce((
+            SELECT min(outbox.ticket) FROM outbox WHERE outbox.topic = claims.topic
+            AND outbox.ticket <= claims.ticket AND outbox.first >= claims.first), ticket)
+            WHERE first_ticket = 0""",
+        # A claim names only its last run. Others in its span get `claims.UNKNOWN_KEY`.
         """UPDATE outbox SET key = (
-            SELECT claims.key FROM claims WHERE claims.topic = outbox.topic AND (
-                claims.ticket = outbox.ticket
-                OR claims.ticket > outbox.ticket AND claims.first <= outbox.first)
+            SELECT CASE claims.ticket WHEN outbox.ticket THEN claims.key ELSE '' END FROM claims
+            WHERE claims.topic = outbox.topic
+            AND outbox.ticket BETWEEN claims.first_ticket AND claims.ticket
             ORDER BY claims.ticket LIMIT 1)""",
         """CREATE TABLE dropped (
             ticket INTEGER PRIMARY KEY, topic TEXT NOT NULL, key TEXT, count INTEGER NOT NULL)""",

@@ -17,7 +17,7 @@ from sparmatch_common.errors import ConflictError, FormatError, NotFoundError, U
 from sparmatch_common.limits import KIB
 from sparmatch_common.wire import frames
 from sparmatch_common.wire.messages import Head
-from sparmatch_publisher.claims import Claim, free_key
+from sparmatch_publisher.claims import UNKNOWN_KEY, Claim, free_key
 from sparmatch_publisher.home import Home, Topic, new_epoch
 from sparmatch_publisher.runs import Run, split_keys
 from sparmatch_publisher.spool import Spool, give_back_room
@@ -53,7 +53,7 @@ class Counters:
 
 
 class DroppedError(ConflictError):
-    """Another caller has given up a damaged run that this one was waiting for."""
+    """Another caller has given up a run that this one was waiting for, or deleted its topic."""
 
 
 class Outbox:
@@ -196,11 +196,18 @@ class Outbox:
         log.warning("Gave up the damaged run of messages %d to %d.", first, last)
         return count
 
-    def require_sent(self, tickets: range, key: str | None) -> None:
-        """For one caller's runs that have left the outbox, which giving them up also does."""
-        query = """SELECT sum(count) FROM dropped
-                   WHERE ticket >= ? AND ticket < ? AND key IS ? AND topic = ?"""
-        if count := self._file.read(query, tickets.start, tickets.stop, key, self._topic.id)[0][0]:
+    def require_kept(self, tickets: range, key: str | None) -> None:
+        """Each of one caller's runs must still wait here, or have reached the broker."""
+        query = """SELECT (SELECT sum(count) FROM dropped WHERE topic = topics.id
+                           AND ticket >= ? AND ticket < ? AND (key IS ? OR key = ?))
+                   FROM topics WHERE id = ?"""
+        rows = self._file.read(query, tickets.start, tickets.stop, key, UNKNOWN_KEY, self._topic.id)
+        if not rows:
+            raise DroppedError(
+                f"The topic {self._topic.name!r} has been deleted, with all that waited in its "
+                "outbox. Make it again, and publish these records again."
+            )
+        if count := rows[0][0]:
             raise DroppedError(
                 f"{count:,} of these records were damaged in the outbox, and were given up with "
                 "`sparmatch flush --drop-damaged`. Publish them again; any others may come twice."

@@ -102,7 +102,7 @@ class Sender:
 
     async def flush(self, ticket: int | None = None) -> None:
         """Returns once the run with this ticket, and all before it, have left the outbox. The
-        broker has them on disk, unless they were given up: see `Outbox.require_sent`."""
+        broker has them on disk, unless they were given up: see `Outbox.require_kept`."""
         limits = await self.start()
         fruitless = 0
         async with self._turn.taken():

@@ -1,10 +1,12 @@
 """Publishing a file or a pipe, so that after any stop it is clear where to go on."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
-from sparmatch_common.errors import SparmatchError
+from sparmatch_common.errors import FormatError, SparmatchError, UnavailableError
 from sparmatch_common.io.blocking import in_daemon_thread
 from sparmatch_publisher.outbox import Frozen
 from sparmatch_publisher.records import BadRecord, Entry
@@ -39,6 +41,8 @@ class Stream:
         self._aside = aside
         self._key = key
         self._claim = None if key is None else sender.outbox.claim(key)
+        self._unsent: deque[int] = deque()
+        """The tickets of the runs that `tally` counts as frozen and not yet as published."""
         self._ready: asyncio.Queue[list[Frozen] | SparmatchError | None] = asyncio.Queue(1)
 
     async def publish(
@@ -53,6 +57,13 @@ class Stream:
                 tasks.create_task(self._send(progress))
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
+        finally:  # After a stop, going on from `tally.done` must not pass over a run that is gone.
+            with suppress(UnavailableError, FormatError):
+                for ticket in self._unsent.copy():
+                    self._require_kept(ticket)
+
+    def _require_kept(self, ticket: int) -> None:
+        self._sender.outbox.require_kept(range(ticket, ticket + 1), self._key)
 
     async def _read(self, chunks: Iterator[list[Entry]], payload_limit: int) -> None:
         try:
@@ -87,6 +98,7 @@ class Stream:
         if claim:
             claim.follow(entries if aside else entries[: sum(map(len, runs))])
         frozen = self._sender.outbox.freeze(runs, claim) if runs else []
+        self._unsent.extend(each.ticket for each in frozen)
         self.tally.frozen += sum(map(len, runs))
         if aside is None:
             return frozen, next(iter(bad.values()), None)
@@ -99,6 +111,7 @@ class Stream:
                 raise ready
             for frozen in ready:
                 await self._sender.flush(frozen.ticket)
-                self._sender.outbox.require_sent(range(frozen.ticket, frozen.ticket + 1), self._key)
+                self._require_kept(frozen.ticket)
+                self._unsent.popleft()
                 self.tally.published += len(frozen.run)
                 progress()

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from asyncio import CancelledError
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -136,14 +137,15 @@ def test_damaged_messages_are_given_up_only_on_request(cli, proxied, protocol, f
     assert story(follower.drain()) == [102, 102] and client.status()[0].queued == 0
 
 
-@pytest.fixture
-def overtaken(monkeypatch):
+@pytest.fixture(params=[None, UnavailableError("The broker is away.")], ids=["sent", "failed"])
+def overtaken(request, monkeypatch):
     """Each run is damaged and given up just before its own publish would send it."""
     flush = Sender.flush
 
     async def too_late(sender, ticket=None):
         sender._home.file.write("UPDATE outbox SET keys = x''")
-        await sender.drop_damaged()
+        if await sender.drop_damaged() and request.param:
+            raise request.param
         await flush(sender, ticket)
 
     monkeypatch.setattr(Sender, "flush", too_late)
@@ -159,6 +161,9 @@ def test_a_run_that_is_given_up_gets_no_receipt(feed, follower, overtaken, key):
     assert story(follower.drain()) == [(1, 2, "lost"), 101, 102]
 
 
+@pytest.mark.parametrize(
+    "overtaken", [None, UnavailableError("The broker is away."), CancelledError()], indirect=True
+)
 def test_the_command_says_how_to_send_a_run_that_was_given_up(cli, feed, follower, overtaken):
     file = cli.folder / "levels.jsonl"
     file.write_text("".join(json.dumps(record) + "\n" for record in levels(101, 102, 103)))
@@ -168,6 +173,18 @@ def test_the_command_says_how_to_send_a_run_that_was_given_up(cli, feed, followe
     overtaken.undo()
     cli.run(*command, home=feed.home).ok()
     assert story(follower.drain()) == [(1, 2, "lost"), 102, 103]
+
+
+def test_a_run_that_is_deleted_with_its_topic_gets_no_receipt(feed, monkeypatch):
+    flush = Sender.flush
+
+    async def too_late(sender, ticket=None):
+        sender._home.remove_topic(sender.topic.id)
+        await flush(sender, ticket)
+
+    monkeypatch.setattr(Sender, "flush", too_late)
+    with pytest.raises(ConflictError, match="has been deleted"):
+        feed.publish(levels(101))
 
 
 def test_a_publish_reads_nothing_back_from_its_outbox(feed, follower, monkeypatch):
