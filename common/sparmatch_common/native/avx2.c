@@ -157,29 +157,29 @@ KERNEL inline __m128i times_eight(__m128i running, const uint16_t *indices) {
     return running;
 }
 
+/* Four vectors' worth are multiplied side by side, so that no shuffle waits for the last. */
 KERNEL uint8_t product(const uint8_t *constants, const uint8_t *reads, size_t n) {
+    enum { CHAINS = 4, STEP = 32 * CHAINS };
     const __m256i seven_bits = _mm256_set1_epi8(127);
     __m256i highest = _mm256_setzero_si256();
-    __m128i running = lines[IDENTITY];
-    uint16_t indices[STRIP];
-    for (; n >= STRIP; n -= STRIP, constants += STRIP, reads += STRIP) {
-        for (size_t i = 0; i < STRIP; i += 32) {
+    __m128i running = lines[IDENTITY], chains[CHAINS];
+    uint16_t indices[STEP];
+    for (; n >= STEP; n -= STEP, constants += STEP, reads += STEP) {
+        for (size_t i = 0; i < STEP; i += 32) {
             __m256i g = LOAD(constants + i), x = LOAD(reads + i);
             highest = _mm256_max_epu8(highest, _mm256_max_epu8(g, x));
             g = _mm256_and_si256(g, seven_bits), x = _mm256_add_epi8(x, x);
             STORE(indices + i, _mm256_srli_epi16(_mm256_unpacklo_epi8(x, g), 1));
             STORE(indices + i + 16, _mm256_srli_epi16(_mm256_unpackhi_epi8(x, g), 1));
         }
-        /* The strip's halves are multiplied side by side, so that no shuffle waits for the last. */
-        __m128i later = lines[IDENTITY];
-        for (size_t i = 0; i < STRIP / 2; i += 32) {
+        for (size_t c = 0; c < CHAINS; c++) chains[c] = lines[IDENTITY];
 #pragma GCC unroll 4
-            for (size_t j = 0; j < 4; j++) {
-                running = times_eight(running, indices + i + UNPACKED[j]);
-                later = times_eight(later, indices + i + UNPACKED[j] + STRIP / 2);
-            }
+        for (size_t j = 0; j < 4; j++) {
+#pragma GCC unroll 4
+            for (size_t c = 0; c < CHAINS; c++)
+                chains[c] = times_eight(chains[c], indices + 32 * c + UNPACKED[j]);
         }
-        running = _mm_shuffle_epi8(running, later);
+        for (size_t c = 0; c < CHAINS; c++) running = _mm_shuffle_epi8(running, chains[c]);
     }
     uint8_t line[16], rest = portable.product(constants, reads, n);
     _mm_storeu_si128((__m128i *)line, running);
