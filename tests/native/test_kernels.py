@@ -95,6 +95,13 @@ def test_a_byte_that_is_no_element_poisons_the_product(same, n):
         assert (same(lambda shares=shares: product(*shares)) == POISON).all()
 
 
+def test_every_lane_of_the_product_looks_for_poison(same):
+    sound = elements(5, 300, 300)
+    spoiled = np.where(np.eye(300, dtype=bool), np.uint8(ORDER), sound)
+    assert (same(lambda: product(spoiled, sound)) == POISON).all()
+    assert (same(lambda: product(sound, spoiled)) == POISON).all()
+
+
 def test_a_stream_that_runs_short_is_reported(same):
     stream = np.tile(np.arange(256, dtype=np.uint8), (1, 3))
     expected = np.frombuffer(sample(stream.tobytes()), np.uint8)
